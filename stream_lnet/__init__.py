@@ -1,0 +1,38 @@
+"""Says when a stream of edges changed its structure, and who changed.
+
+The names in ``__all__`` are the whole public API; every submodule is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stream_lnet.errors import StreamLnetError
+    from stream_lnet.kafka.subscriber import subscribe
+    from stream_lnet.messages.alerts import Alert
+    from stream_lnet.offline.estimate import fit
+    from stream_lnet.offline.result import FitResult
+    from stream_lnet.stream.monitor import NetworkMonitor
+
+__version__ = "0.1.0"
+__all__ = ["Alert", "FitResult", "NetworkMonitor", "StreamLnetError", "fit", "subscribe"]
+
+# Imported on first use, so that `stream-lnet --help` does not wait for numba and river.
+_HOMES = {
+    "Alert": "messages.alerts",
+    "FitResult": "offline.result",
+    "NetworkMonitor": "stream.monitor",
+    "StreamLnetError": "errors",
+    "fit": "offline.estimate",
+    "subscribe": "kafka.subscriber",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

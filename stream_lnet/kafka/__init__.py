@@ -1,0 +1,1 @@
+"""Consuming, publishing, checkpoints and the service loop. Internal."""

@@ -1,0 +1,57 @@
+"""An alert: one message about one change."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+AlertKind = Literal["structure", "volume"]
+AlertStatus = Literal["raised", "revised", "retracted"]
+
+
+class Message(BaseModel):
+    """Immutable, finite, and tolerant of fields that a later release adds."""
+
+    model_config = ConfigDict(frozen=True, extra="ignore", allow_inf_nan=False)
+
+
+class NodeScore(Message):
+    """A node and how much it changed."""
+
+    node: str
+    score: float = Field(description="Higher is more changed. Comparable within one alert.")
+
+
+class Flow(Message):
+    """Traffic from one group of nodes to another since the change."""
+
+    sources: list[str] = Field(description="The busiest members of the sending group.")
+    targets: list[str] = Field(description="The busiest members of the receiving group.")
+    source_count: int = Field(description="Nodes in the sending group.")
+    target_count: int = Field(description="Nodes in the receiving group.")
+    observed: float = Field(description="Events since the change.")
+    expected: float = Field(description="Events that the old pattern would have given in the same bins.")
+
+
+class Alert(Message):
+    """A change in who talks to whom, or in how much. Times are on the events' clock (Unix seconds for dates)."""
+
+    schema_version: int = 1
+    id: str = Field(description="The same in every message about this change, and on every run over the same events.")
+    network: str = Field(default="", description="Empty for events that name no network.")
+    kind: AlertKind
+    status: AlertStatus
+    revision: int = Field(default=0, description="Counts the earlier messages with this id.")
+    change_time: float
+    change_time_earliest: float = Field(description="The change may have come as early as this.")
+    change_time_latest: float = Field(description="The change may have come as late as this.")
+    detected_time: float = Field(description="The end of the newest bin that the decision used.")
+    evidence: float = Field(description="Noise alone looks like this about once in 10 ** evidence bins.")
+    size: float = Field(
+        description="Structure: the share of events that went to other partners than before, from 0 to 1. "
+        "Volume: events as a multiple of those expected."
+    )
+    nodes: list[NodeScore] = Field(description="The most changed first.")
+    flows: list[Flow] = Field(default_factory=list, description="Flows that rose or fell, the clearest first.")
+    regime: int = Field(description="The pattern that the network is in after the change, numbered from 0.")
+    recurring: bool = Field(description="Whether the network has been in this state before.")
+    summary: str = Field(description="One sentence for a person.")

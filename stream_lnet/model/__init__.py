@@ -1,0 +1,1 @@
+"""The Poisson Tucker model: arrays in, arrays out. Internal."""

@@ -1,0 +1,20 @@
+"""A closed bin of events."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Bin:
+    """The events of ``index * width <= time < (index + 1) * width``, summed by pair. Never empty.
+
+    Nodes are slots of the node index, one space for sources and targets, also in a bipartite network.
+    Pairs are unique and sorted by source, then target. An undirected pair stands once, with ``source <= target``.
+    """
+
+    index: int
+    source: NDArray[np.int32]
+    target: NDArray[np.int32]
+    count: NDArray[np.float32]

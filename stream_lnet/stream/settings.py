@@ -1,0 +1,23 @@
+"""The engine's settings."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+NetworkKind = Literal["directed", "undirected", "bipartite"]
+
+
+class EngineSettings(BaseModel):
+    """Durations are in the units of the events' clock. Only the bin width has to be chosen."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    bin_width: float = Field(gt=0)
+    kind: NetworkKind = "directed"
+    grace: float | None = Field(default=None, ge=0, description="How late an event may be; None is one bin.")
+    false_alert_rate: float = Field(default=0.001, gt=0, le=0.1, description="False alerts accepted per bin.")
+    window_bins: int = Field(default=64, ge=16, le=1024, description="Bins with events that the buffer holds.")
+    warm_up_bins: int = Field(default=20, ge=8, description="Bins with events before the first alert.")
+    ranks: tuple[int, int, int] = (12, 12, 4)
+    top_nodes: int = Field(default=10, ge=1, le=1000, description="Nodes named in an alert.")
+    max_nodes: int = Field(default=250_000, ge=2, description="Past this, the longest idle nodes are evicted.")

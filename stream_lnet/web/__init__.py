@@ -1,0 +1,1 @@
+"""Dashboard, report, metrics and health. Internal."""
