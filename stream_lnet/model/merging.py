@@ -1,0 +1,107 @@
+"""Adaptive merging: the best ordered partition of a sequence, found exactly by dynamic programming.
+
+The searches know only a `Cost`, so the paper's squared error and any other additive cost share them.
+A partition is given by its inner starts: the first position of every segment but the first.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.errors import InputError
+
+Cost = Callable[[int], NDArray[np.float64]]
+"""Given ``end``, the cost of the segment ``[start, end)`` for each ``start`` below it: shape (end,)."""
+
+
+def merge(points: NDArray, weights: NDArray, penalty: float, min_length: int = 1) -> NDArray[np.intp]:
+    """Minimise the weighted squared error plus a penalty for each segment: the paper's criterion for K.
+
+    Takes O(L^2 d) time and O(L d) memory.
+
+    Parameters
+    ----------
+    points
+        (L, d) one point a bin, in time order.
+    weights
+        (L,) not negative.
+    penalty
+        The price of one more segment, in units of weighted squared error.
+    min_length
+        The fewest points in a segment. A shorter sequence is one segment.
+
+    Returns
+    -------
+    (K - 1,) inner starts, ascending.
+
+    Examples
+    --------
+    >>> merge(np.array([[0.0], [0.1], [5.0], [5.1], [4.9]]), np.ones(5), penalty=1.0).tolist()
+    [2]
+    """
+    return search_penalised(squared_error(points, weights), len(points), penalty, min_length)
+
+
+def merge_into(points: NDArray, weights: NDArray, count: int, min_length: int = 1) -> NDArray[np.intp]:
+    """Minimise the weighted squared error over partitions into `count` segments: the paper's ordered partition.
+
+    The other parameters and the result are those of `merge`.
+    """
+    return search_fixed(squared_error(points, weights), len(points), count, min_length)
+
+
+def squared_error(points: NDArray, weights: NDArray) -> Cost:
+    """The weighted squared distance of a segment's points (L, d) from their weighted mean."""
+    weights = np.asarray(weights, np.float64)
+    points = np.asarray(points, np.float64)
+    # Centred, so that a large common offset does not cancel in the difference of sums.
+    centred = points - weights @ points / (weights.sum() or 1.0)
+    mass = _running(weights)
+    first = _running(weights[:, None] * centred)
+    second = _running(weights * np.einsum("ld,ld->l", centred, centred))
+
+    def cost(end: int) -> NDArray[np.float64]:
+        total, weight = first[end] - first[:end], mass[end] - mass[:end]
+        explained = np.divide(np.einsum("ld,ld->l", total, total), weight, out=np.zeros(end), where=weight > 0)
+        return np.maximum(second[end] - second[:end] - explained, 0.0)
+
+    return cost
+
+
+def search_penalised(cost: Cost, length: int, penalty: float, min_length: int = 1) -> NDArray[np.intp]:
+    """The inner starts that minimise the summed cost plus `penalty` a segment. Ties go to longer last segments."""
+    best = np.full(length + 1, np.inf)  # of the first `end` positions, with the penalty for the segment after them
+    best[0] = 0.0
+    previous = np.zeros(length + 1, np.intp)
+    for end in range(min_length, length + 1):
+        options = (best[:end] + cost(end))[: end - min_length + 1]
+        previous[end] = start = options.argmin()
+        best[end] = options[start] + penalty
+    starts = [previous[length]]
+    while starts[-1] > 0:
+        starts.append(previous[starts[-1]])
+    return np.array(starts[-2::-1], np.intp)
+
+
+def search_fixed(cost: Cost, length: int, count: int, min_length: int = 1) -> NDArray[np.intp]:
+    """The inner starts of the `count` segments of least summed cost."""
+    if count == 1:
+        return np.zeros(0, np.intp)
+    if not 1 <= count <= length // min_length:
+        raise InputError(f"cannot merge {length} bins into {count} intervals of at least {min_length}")
+    best = np.full((count + 1, length + 1), np.inf)  # [k, end]: the first `end` positions in k segments
+    best[0, 0] = 0.0
+    previous = np.zeros((count + 1, length + 1), np.intp)
+    for end in range(min_length, length + 1):
+        options = (best[:-1, :end] + cost(end))[:, : end - min_length + 1]
+        previous[1:, end], best[1:, end] = options.argmin(axis=1), options.min(axis=1)
+    starts = [length]
+    for segments in range(count, 1, -1):
+        starts.append(previous[segments, starts[-1]])
+    return np.array(starts[:0:-1], np.intp)
+
+
+def _running(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Sums of the first 0, 1, ..., L rows."""
+    return np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(values, axis=0)])
