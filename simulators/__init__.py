@@ -1,0 +1,1 @@
+"""Seeded streams of edges with their truth, for the demo, tests and benchmarks. Internal."""

@@ -1,0 +1,32 @@
+"""What was planted in a simulated stream, and the file that records it."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Literal
+
+TRUTH_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Change:
+    """One planted change."""
+
+    time: float  # on the events' clock
+    kind: Literal["structure", "volume"]
+    nodes: tuple[str, ...]  # those that changed; none for volume
+    regime: int  # the pattern after the change, numbered from 0 in order of first appearance
+    recurring: bool  # whether the stream has had this pattern (for volume: this level) before
+    description: str
+
+
+def write_truth(path: Path, changes: Sequence[Change], *, bin_width: float, network_kind: str) -> None:
+    """Write the changes as JSON, with the settings that suit the stream."""
+    document = {
+        "version": TRUTH_VERSION,
+        "bin_width": bin_width,
+        "network_kind": network_kind,
+        "changes": [asdict(change) for change in changes],
+    }
+    path.write_text(json.dumps(document, indent=1) + "\n", encoding="utf-8")
