@@ -1,0 +1,76 @@
+"""The ``stream-lnet`` program: its commands, and how it ends."""
+
+import os
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from stream_lnet import __version__
+from stream_lnet.cli.command import Command, with_flags
+from stream_lnet.errors import InputError, StreamLnetError
+from stream_lnet.messages.text import printable
+
+_HELP = """Says when a stream of edges changed its structure, and who changed.
+
+\b
+Examples:
+  stream-lnet demo
+  stream-lnet replay messages.csv --out results
+  stream-lnet run --brokers localhost:9092 --topic edges --bin-width 1m
+"""
+
+app = typer.Typer(
+    help=_HELP,
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 110},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"stream-lnet {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version and exit.", is_eager=True, callback=_show_version)
+    ] = False,
+) -> None:
+    pass
+
+
+for _name in ("demo", "replay", "simulate", "run", "alerts", "fit"):
+    if find_spec(f"stream_lnet.cli.{_name}"):
+        try:
+            app.command(cls=Command)(with_flags(getattr(import_module(f"stream_lnet.cli.{_name}"), _name)))
+        except Exception:
+            if _name in sys.argv:
+                raise
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the program. Exits with 2 for a mistake in the input, 1 for any other failure, 130 after Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a name that the terminal cannot encode must not end the run
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="stream-lnet")
+    except StreamLnetError as error:
+        _fail(str(error), 2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error), 1)
+    except MemoryError:
+        _fail("out of memory", 1)
+
+
+def _fail(message: str, status: int) -> None:
+    print("Error:", os.linesep.join(map(printable, message.split("\n"))), file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,82 @@
+"""Settings from a TOML file and from ``STREAM_LNET_*`` variables: other ways to give a command's flags."""
+
+import tomllib
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import typer
+from typer.core import TyperOption
+
+from stream_lnet.errors import InputError
+from stream_lnet.messages.text import quoted
+
+
+def setting_name(option: TyperOption) -> str:
+    """``bin_width`` for ``--bin-width``."""
+    return max(option.opts, key=len).lstrip("-").replace("-", "_")
+
+
+def variable_name(option: TyperOption) -> str:
+    """``STREAM_LNET_BIN_WIDTH`` for ``--bin-width``."""
+    return f"STREAM_LNET_{setting_name(option).upper()}"
+
+
+def apply_config(context: typer.Context, path: Path | None) -> Path | None:
+    """Make the settings of a file the defaults of the running command.
+
+    A key at the top serves every command that has such a flag; a table such as ``[run]`` serves one.
+    """
+    if path is None:
+        return None
+    commands = context.find_root().command.commands  # type: ignore[attr-defined]
+    known = {name: _options(command) for name, command in commands.items()}
+    document = _read(path)
+    tables = {key: document.pop(key) for key, value in list(document.items()) if isinstance(value, dict)}
+    _refuse_unknown(path, "table", tables, set(known))
+    _refuse_unknown(path, "setting", document, {key for options in known.values() for key in options})
+    for name, table in tables.items():
+        _refuse_unknown(path, f"setting of {name}", table, set(known[name]))
+    options = known[context.command.name]
+    context.default_map = {
+        options[key].name: _as_typed(value, options[key])
+        for key, value in (document | tables.get(context.command.name or "", {})).items()
+        if key in options
+    }
+    return path
+
+
+def _options(command: Any) -> dict[str, TyperOption]:
+    options = (parameter for parameter in command.params if isinstance(parameter, TyperOption))
+    return {setting_name(option): option for option in options if option.name != "config"}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+        return _with_underscores(tomllib.loads(data.decode("utf-16" if b"\0" in data[:8] else "utf-8-sig")))
+    except OSError as error:
+        raise InputError(f"cannot read the settings file {path}: {error.strerror}") from None
+    except UnicodeError:
+        raise InputError(f"{path} is not valid TOML: save it as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f'{path} is not valid TOML: {error}. Text needs quotes, as in bin_width = "5m"') from None
+
+
+def _with_underscores(table: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key.replace("-", "_"): _with_underscores(value) if isinstance(value, dict) else value
+        for key, value in table.items()
+    }
+
+
+def _refuse_unknown(path: Path, what: str, given: dict[str, Any], known: set[str]) -> None:
+    for key in given.keys() - known:
+        close = get_close_matches(key.lower(), known, n=1)
+        raise InputError(f"{path}: {quoted(key)} is no {what}" + (f"; did you mean {close[0]}?" if close else ""))
+
+
+def _as_typed(value: Any, option: TyperOption) -> str | list[str]:
+    """A TOML value as it would be typed after the flag, so that both pass the same checks."""
+    words = [str(item) for item in (value if isinstance(value, list) else [value])]
+    return words if option.multiple or option.nargs != 1 else ",".join(words)

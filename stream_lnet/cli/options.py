@@ -1,0 +1,150 @@
+"""The flags that several commands share.
+
+A frozen dataclass of flags is a group: a command takes it as one parameter, and gets its fields as flags.
+Nothing heavy is imported here, so that ``--help`` stays quick.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from stream_lnet.errors import InputError
+from stream_lnet.messages.text import quoted
+
+if TYPE_CHECKING:
+    from stream_lnet.logs.options import LogOptions
+    from stream_lnet.stream.settings import EngineSettings, NetworkKind
+
+
+def flag(text: str, metavar: str | None = None, section: str | None = None, **more: Any) -> Any:
+    """A flag named after its parameter, with its help text and the section of ``--help`` that lists it."""
+    return typer.Option(help=text, metavar=metavar, rich_help_panel=section, **more)
+
+
+Logs = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="LOG...",
+        help="CSV, TSV, space-separated, JSON Lines, Parquet or xlsx; gzip or zip; - for standard input.",
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one alert a line as JSON, and nothing else.")]
+Out = Annotated[Path | None, flag("Write tables and an HTML report into this folder.", "DIR")]
+Speed = Annotated[float | None, flag("Send this many times as fast as the events' clock (default: at once).", "N")]
+
+
+@dataclass(frozen=True)
+class KindFlags:
+    """What the network is."""
+
+    undirected: Annotated[bool, flag("An event from a to b is also one from b to a.", section="Network")] = False
+    bipartite: Annotated[
+        bool, flag("Sources and targets are different things, even if ids coincide.", section="Network")
+    ] = False
+
+    @property
+    def kind(self) -> "NetworkKind":
+        if self.undirected and self.bipartite:
+            raise InputError("--undirected and --bipartite exclude each other: a bipartite network has two sides")
+        return "undirected" if self.undirected else "bipartite" if self.bipartite else "directed"
+
+
+@dataclass(frozen=True)
+class EngineFlags(KindFlags):
+    """The engine's settings. One left at None keeps the engine's default."""
+
+    bin_width: Annotated[
+        str | None, flag("90s, 5m, 1h, 7d, or a number in the units of the times.", "DURATION", "Detection")
+    ] = None
+    false_alert_rate: Annotated[
+        float | None, flag("False alerts that you accept per bin (default: 0.001).", "RATE", "Detection")
+    ] = None
+    grace: Annotated[str | None, flag("How late an event may arrive (default: one bin).", "DURATION", "Detection")] = (
+        None
+    )
+    warm_up_bins: Annotated[int | None, flag("Bins with events before the first alert.", "N", "Detection")] = None
+    window_bins: Annotated[int | None, flag("Bins with events that the fit looks back on.", "N", "Detection")] = None
+    ranks: Annotated[
+        str | None, flag("Sizes of the source, target and temporal embeddings.", "R1,R2,R3", "Detection")
+    ] = None
+    top_nodes: Annotated[int | None, flag("Nodes named in an alert (default: 10).", "N", "Detection")] = None
+    max_nodes: Annotated[int | None, flag("Past this many nodes, forget the longest idle.", "N", "Detection")] = None
+
+    def settings(self, default_width: float | None = None, ticks_per_second: float = 1.0) -> "EngineSettings":
+        """Check the flags. A bare number as a duration counts ticks of the time column."""
+        from pydantic import ValidationError
+
+        from stream_lnet.stream.settings import EngineSettings
+
+        width = default_width if self.bin_width is None else duration("--bin-width", self.bin_width, ticks_per_second)
+        if width is None:
+            raise InputError("--bin-width is needed, such as --bin-width 1m; `replay` proposes one from a log")
+        given = {name: value for name, value in vars(self).items() if name in EngineSettings.model_fields}
+        given |= {
+            "kind": self.kind,
+            "bin_width": width,
+            "grace": None if self.grace is None else duration("--grace", self.grace, ticks_per_second),
+            "ranks": parse_ranks(self.ranks),
+        }
+        try:
+            return EngineSettings(**{name: value for name, value in given.items() if value is not None})
+        except ValidationError as error:
+            first = error.errors()[0]
+            cause = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            place = f"--{str(first['loc'][0]).replace('_', '-')} is {first['input']}: " if first["loc"] else ""
+            raise InputError(place + cause) from None
+
+
+@dataclass(frozen=True)
+class LogFlags:
+    """How to read a log. One left at None is worked out from the file."""
+
+    source: Annotated[str | None, flag("The senders: a name, or a position from 1.", "COLUMN", "Log")] = None
+    target: Annotated[str | None, flag("The receivers.", "COLUMN", "Log")] = None
+    time: Annotated[str | None, flag("The times; DATE+TIME joins two columns.", "COLUMN", "Log")] = None
+    count: Annotated[str | None, flag("Events that a row stands for; 'none' for one each.", "COLUMN", "Log")] = None
+    timezone: Annotated[
+        str | None, flag("Zone of dates that name none, such as Europe/Paris (default: UTC).", "ZONE", "Log")
+    ] = None
+    time_format: Annotated[
+        str | None,
+        flag("day-first, month-first, a pattern like '%d.%m.%Y %H:%M', s, ms, us or ns.", "FORMAT", "Log"),
+    ] = None
+    header: Annotated[
+        bool | None,
+        typer.Option("--header/--no-header", help="Whether a row names the columns.", rich_help_panel="Log"),
+    ] = None
+    delimiter: Annotated[str | None, flag("One character, 'tab' or 'space'.", "CHAR", "Log")] = None
+    decimal: Annotated[Literal["point", "comma"] | None, flag("The decimal mark.", "point|comma", "Log")] = None
+    encoding: Annotated[str | None, flag("Of a text file, such as cp1252 or shift_jis.", "NAME", "Log")] = None
+    sheet: Annotated[str | None, flag("The sheet of a workbook.", "NAME", "Log")] = None
+
+    def options(self) -> "LogOptions":
+        from stream_lnet.logs.options import LogOptions
+
+        return LogOptions(**vars(self))
+
+
+def duration(name: str, text: str, ticks_per_second: float = 1.0) -> float:
+    """The value of the flag ``name`` on the events' clock."""
+    from stream_lnet.messages.times import is_number, parse_duration
+
+    try:
+        return parse_duration(text) / (ticks_per_second if is_number(text) else 1.0)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def parse_ranks(text: str | None) -> tuple[int, int, int] | None:
+    """The three numbers of ``--ranks``."""
+    if text is None:
+        return None
+    try:
+        source, target, temporal = map(int, text.replace(",", " ").split())
+    except ValueError:
+        source = target = temporal = 0
+    if min(source, target, temporal) < 1:
+        raise InputError(f"--ranks is {quoted(text)}: it should be three positive whole numbers, such as 12,12,4")
+    return source, target, temporal

@@ -1,0 +1,110 @@
+"""What a person sees: alerts on standard output; notes and progress on standard error."""
+
+import os
+import shutil
+import sys
+import textwrap
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TextIO
+
+import typer
+
+from stream_lnet.messages.alerts import Alert
+from stream_lnet.messages.text import printable
+from stream_lnet.messages.times import format_time
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+_WIDEST = 120  # columns: longer lines are hard to read
+_bars: list["Progress"] = []  # on the screen now
+
+
+def note(text: str) -> None:
+    """Tell the user something, on standard error."""
+    _write(sys.stderr, _wrap(sys.stderr, text))
+
+
+def warn(text: str) -> None:
+    """Tell the user of something that may be wrong, on standard error."""
+    _write(sys.stderr, _style(sys.stderr, _wrap(sys.stderr, f"Warning: {text}"), "yellow"))
+
+
+def say(text: str) -> None:
+    """Print a result for a person, on standard output."""
+    _write(sys.stdout, _wrap(sys.stdout, text))
+
+
+def print_alert(alert: Alert, as_json: bool = False, dates: bool | None = None, timezone: str | None = None) -> None:
+    """Print an alert as one line of JSON, or for a person; ``dates`` and ``timezone`` are those of ``format_time``."""
+    if as_json:
+        _write(sys.stdout, alert.model_dump_json(ensure_ascii=True))
+        return
+    changed, seen = (format_time(time, dates, timezone) for time in (alert.change_time, alert.detected_time))
+    labels = [alert.kind, "" if alert.status == "raised" else alert.status, "recurring" * alert.recurring]
+    head = f"{changed}  {', '.join(filter(None, labels))}" + (f"  in {alert.network}" if alert.network else "")
+    head += f"  (seen {seen}, regime {alert.regime}, id {alert.id})"
+    colour = "bright_black" if alert.status != "raised" else "red" if alert.kind == "structure" else "yellow"
+    lines = [_style(sys.stdout, _wrap(sys.stdout, head), "cyan" if alert.recurring else colour)]
+    lines.append(_wrap(sys.stdout, alert.summary, "    "))
+    if alert.nodes and alert.status != "retracted":
+        lines.append(_wrap(sys.stdout, "Most changed: " + ", ".join(entry.node for entry in alert.nodes), "    "))
+    _write(sys.stdout, "\n".join(lines))
+
+
+@contextmanager
+def progress(title: str, total: float | None = None) -> Iterator[Callable[..., None]]:
+    """Show a bar while the block runs, if standard error is a terminal.
+
+    Yields ``show(done, detail="", total=None)``. Without a total the bar only pulses.
+    """
+    if not sys.stderr.isatty():
+        yield lambda done, detail="", total=None: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+    bar = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(30),
+        TaskProgressColumn(),
+        TimeRemainingColumn(compact=True),
+        TextColumn("{task.fields[detail]}", markup=False),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+        refresh_per_second=5,
+    )
+    task = bar.add_task(printable(title), total=total, detail="")
+    _bars.append(bar)
+    try:
+        with bar:
+            yield lambda done, detail="", total=None: bar.update(task, completed=done, detail=detail, total=total)
+    finally:
+        _bars.remove(bar)
+
+
+def _wrap(stream: TextIO, text: str, indent: str = "") -> str:
+    """Fit a terminal; for a pipe or a file, keep one line whole."""
+    if not stream.isatty():
+        return indent + printable(text)
+    width = max(20, min(shutil.get_terminal_size().columns, _WIDEST))
+    return textwrap.fill(
+        printable(text), width, initial_indent=indent, subsequent_indent=indent or "  ", break_on_hyphens=False
+    )
+
+
+def _style(stream: TextIO, text: str, colour: str) -> str:
+    plain = not stream.isatty() or os.environ.get("NO_COLOR") or os.environ.get("TERM") == "dumb"
+    return text if plain else typer.style(text, fg=colour)
+
+
+def _write(stream: TextIO, text: str) -> None:
+    in_the_way = _bars if stream.isatty() else []
+    for bar in in_the_way:
+        bar.stop()
+    print(text, file=stream, flush=True)
+    for bar in in_the_way:
+        bar.start()
