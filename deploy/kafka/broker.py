@@ -1,0 +1,170 @@
+"""A one-node Apache Kafka on loopback, for trials and tests. Needs Java 17 or later and Maven, and no Docker.
+
+    python deploy/kafka/broker.py [--port 9092] [--data DIR]
+
+It runs until Ctrl-C. Topics are kept in the data folder from one run to the next.
+"""
+
+import argparse
+import base64
+import hashlib
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+HOST = "127.0.0.1"
+START_TIMEOUT_SECONDS = 180  # a start takes seconds; this leaves room for a crowded machine
+# A small heap and the simplest collector and compiler: the broker shares its cores with the service.
+JAVA_OPTIONS = ["-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
+
+
+class Unavailable(Exception):
+    """Java or the jars cannot be had on this machine."""
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind((HOST, 0))
+        return probe.getsockname()[1]
+
+
+def fetch_jars() -> Path:
+    """Return the folder of the jars that pom.xml names. Maven fills it on first use."""
+    pom = HERE / "pom.xml"
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stream-lnet"
+    jars = cache / f"kafka-{hashlib.sha256(pom.read_bytes()).hexdigest()[:12]}"
+    if not shutil.which("java"):
+        raise Unavailable("Apache Kafka needs Java 17 or later, and `java` is not on the PATH")
+    if jars.is_dir():
+        return jars
+    if not shutil.which("mvn"):
+        raise Unavailable("Maven fetches Apache Kafka, and `mvn` is not on the PATH")
+    cache.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=cache) as scratch:
+        filled = Path(scratch) / "jars"
+        command = ["mvn", "-B", "-q", "-f", str(pom), "dependency:copy-dependencies", f"-DoutputDirectory={filled}"]
+        maven = subprocess.run(command, capture_output=True, text=True)
+        if maven.returncode:
+            raise Unavailable(f"Maven could not fetch Apache Kafka:\n{(maven.stdout + maven.stderr)[-2000:]}")
+        try:
+            filled.rename(jars)  # in one step, so that a download cut short is never taken for a whole one
+        except OSError:
+            if not jars.is_dir():  # otherwise another process was quicker
+                raise
+    return jars
+
+
+class LocalKafka:
+    """A broker and its controller in one process, which can be stopped and started again on the same data.
+
+    Parameters
+    ----------
+    listeners
+        Further listeners: name to (security protocol, port).
+    properties
+        Broker settings, over those of server.properties.
+    scram_users
+        Credentials in the form that Kafka's storage tool takes: ``SCRAM-SHA-256=[name=a,password=b]``.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        port: int | None = None,
+        listeners: Mapping[str, tuple[str, int]] | None = None,
+        properties: Mapping[str, str] | None = None,
+        scram_users: Sequence[str] = (),
+    ) -> None:
+        self._java = ["java", *JAVA_OPTIONS, "-cp", str(fetch_jars() / "*")]
+        self._port = port or free_port()
+        self._data = folder / "data"
+        self._config = folder / "server.properties"
+        self._scram_users = scram_users
+        self._process: subprocess.Popen[bytes] | None = None
+        self.address = f"{HOST}:{self._port}"
+        self.log = folder / "kafka.log"
+
+        public = {"PLAINTEXT": ("PLAINTEXT", self._port), **(listeners or {})}
+        every = {**public, "CONTROLLER": ("PLAINTEXT", free_port())}
+        settings = {
+            "log.dirs": self._data.resolve().as_posix(),
+            "listeners": ",".join(f"{name}://{HOST}:{number}" for name, (_, number) in every.items()),
+            "advertised.listeners": ",".join(f"{name}://{HOST}:{number}" for name, (_, number) in public.items()),
+            "listener.security.protocol.map": ",".join(f"{name}:{kind}" for name, (kind, _) in every.items()),
+            "controller.quorum.voters": f"1@{HOST}:{every['CONTROLLER'][1]}",
+            **(properties or {}),
+        }
+        self._settings = (HERE / "server.properties").read_text() + "".join(f"{k}={v}\n" for k, v in settings.items())
+
+    def start(self) -> None:
+        """Return once the broker takes requests."""
+        with socket.socket() as probe:
+            if probe.connect_ex((HOST, self._port)) == 0:
+                raise RuntimeError(f"{self.address} is in use; choose another --port")
+        self._config.parent.mkdir(parents=True, exist_ok=True)
+        self._config.write_text(self._settings)
+        if not (self._data / "meta.properties").exists():
+            self._format()
+        with self.log.open("wb") as log:
+            self._process = subprocess.Popen([*self._java, "kafka.Kafka", self._config], stdout=log, stderr=log)
+        deadline = time.monotonic() + START_TIMEOUT_SECONDS
+        while b"Kafka Server started" not in self.log.read_bytes():
+            if self._process.poll() is not None or time.monotonic() > deadline:
+                self.stop(kill=True)
+                raise RuntimeError(f"Kafka did not start. The end of {self.log}:\n{self.log.read_text()[-2000:]}")
+            time.sleep(0.1)
+
+    def wait(self) -> None:
+        if self._process:
+            self._process.wait()
+
+    def stop(self, kill: bool = False) -> None:
+        if self._process:
+            self._process.send_signal(signal.SIGKILL if kill else signal.SIGTERM)
+            self._process.wait()
+            self._process = None
+
+    def _format(self) -> None:
+        cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+        command = [*self._java, "kafka.tools.StorageTool", "format", f"--cluster-id={cluster}", "-c", str(self._config)]
+        command += [f"--add-scram={user}" for user in self._scram_users]
+        tool = subprocess.run(command, capture_output=True, text=True)
+        if "UnsupportedClassVersionError" in tool.stderr:
+            raise Unavailable("Apache Kafka needs Java 17 or later, and `java` is older")
+        if tool.returncode:
+            raise RuntimeError(f"Kafka could not format {self._data}:\n{(tool.stdout + tool.stderr)[-2000:]}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--port", type=int, default=9092)
+    parser.add_argument("--data", type=Path, default=HERE.parents[1] / ".kafka", help="for topics and the log")
+    arguments = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    broker = None
+    try:
+        broker = LocalKafka(arguments.data, arguments.port)
+        broker.start()
+        print(f"Apache Kafka is ready at {broker.address}. Its log is {broker.log}. Ctrl-C stops it.", flush=True)
+        broker.wait()
+        sys.exit(f"Kafka stopped by itself; see {broker.log}")
+    except (Unavailable, RuntimeError) as error:
+        sys.exit(str(error))
+    except KeyboardInterrupt:
+        pass
+    finally:
+        if broker:
+            broker.stop()
+
+
+if __name__ == "__main__":
+    main()
