@@ -1,0 +1,63 @@
+"""The flags of the commands that talk to Kafka. No secret is a flag: other users can read a command line."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from stream_lnet.cli.options import flag
+from stream_lnet.errors import InputError
+
+if TYPE_CHECKING:
+    from stream_lnet.kafka.connection import Connection
+
+OutputPrefix = Annotated[
+    str, flag("Outputs are NAME.alerts, .embeddings, .rejected and .state (default: the topic).", "NAME", "Kafka")
+]
+Partitions = Annotated[int, flag("Partitions of the topic, if it has to be created.", "N", "Kafka", min=1)]
+
+
+@dataclass(frozen=True)
+class BrokerFlags:
+    """Where the topic is, and how to log in."""
+
+    brokers: Annotated[str | None, flag("Kafka's address; commas between several.", "HOST:PORT", "Kafka")] = None
+    topic: Annotated[str | None, flag("The topic of the events.", "NAME", "Kafka")] = None
+    tls: Annotated[bool, flag("Encrypt, and trust the system's authorities.", section="Security")] = False
+    tls_ca: Annotated[Path | None, flag("Encrypt, and trust this authority (PEM).", "FILE", "Security")] = None
+    tls_cert: Annotated[Path | None, flag("Our certificate, for mutual TLS (PEM).", "FILE", "Security")] = None
+    tls_key: Annotated[Path | None, flag("Its private key, unless in the same file (PEM).", "FILE", "Security")] = None
+    tls_key_password_file: Annotated[
+        Path | None, flag("The key's password; or set STREAM_LNET_TLS_KEY_PASSWORD.", "FILE", "Security")
+    ] = None
+    sasl_mechanism: Annotated[str | None, flag("PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512.", "NAME", "Security")] = None
+    sasl_username: Annotated[str | None, flag("The user to log in as.", "NAME", "Security")] = None
+    sasl_password_file: Annotated[
+        Path | None, flag("The user's password; or set STREAM_LNET_SASL_PASSWORD.", "FILE", "Security")
+    ] = None
+
+    def destination(self) -> tuple["Connection", str]:
+        """The connection and the topic; both must have been given."""
+        from stream_lnet.kafka.connection import Connection
+
+        if not self.brokers or not self.topic:
+            raise InputError("--brokers and --topic are both needed, such as --brokers localhost:9092 --topic edges")
+        connection = Connection(
+            brokers=self.brokers,
+            tls=self.tls,
+            tls_ca=self.tls_ca,
+            tls_cert=self.tls_cert,
+            tls_key=self.tls_key,
+            tls_key_password=read_secret("--tls-key-password-file", self.tls_key_password_file),
+            sasl_mechanism=self.sasl_mechanism,
+            sasl_username=self.sasl_username,
+            sasl_password=read_secret("--sasl-password-file", self.sasl_password_file),
+        )
+        return connection, self.topic
+
+
+def read_secret(name: str, path: Path | None) -> str | None:
+    """The text of the file that the flag ``name`` gave, less the line end that editors add."""
+    try:
+        return None if path is None else path.read_text(encoding="utf-8-sig").rstrip("\r\n")
+    except (OSError, UnicodeError) as error:  # the path is not cited: it may be the secret, given by mistake
+        raise InputError(f"{name} cannot be read: {getattr(error, 'strerror', 'it is not UTF-8 text')}") from None
