@@ -1,0 +1,65 @@
+"""How numerical code runs: compiled once, cached where possible, and on threads that do not change its result."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+from threadpoolctl import ThreadpoolController
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first call, free of the GIL, and cache the machine code if any cache folder can be written."""
+    try:
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+    except RuntimeError:  # numba's answer when neither the package nor the user's cache folder is writable
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    """Run the tasks on up to ``NUMBA_NUM_THREADS`` threads and return their results in order."""
+    threads = min(len(tasks), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    if threads <= 1:
+        return [work(task) for task in tasks]
+    return list(_pool(os.getpid(), numba.config.NUMBA_NUM_THREADS).map(work, tasks))  # type: ignore[attr-defined]
+
+
+@cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="stream-lnet-fit")
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any fit runs: its products are small, and threads would alter their rounding."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: ThreadpoolController | None = None
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._controller = self._controller or ThreadpoolController().select(user_api="blas")
+                self._limit = self._controller.limit(limits=1)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()

@@ -1,0 +1,156 @@
+"""The compiled loops of the likelihood. The dense tensor of rates exists only a few rows at a time.
+
+Both kernels compute *moments*: for each source, the sum over targets of a cell's value times the target's
+features, and the reverse. Gradients, Fisher blocks and products with the residuals are all moments.
+Arrays of features and moments are float32, of shape (intervals, nodes, width); one with a single interval
+serves all intervals.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from stream_lnet.model import simd
+from stream_lnet.model.compiled import compiled
+from stream_lnet.model.simd import LANES, ROWS, STRIP
+
+PANEL = 512  # targets taken at a time, so that their rates and features stay in the nearest cache
+_LOG2_E = 1 / np.log(2)
+
+
+@compiled
+def add_event_moments(
+    source: Any, target: Any, count: Any, bounds: Any, source_features: Any, target_features: Any,
+    source_moments: Any, target_moments: Any,
+) -> None:  # fmt: skip
+    """Add the moments of sparse counts, sorted by source in each interval. The width is a multiple of ``STRIP``."""
+    sources, width = source_moments.shape[1:]
+    targets = target_moments.shape[1]
+    for interval in range(len(bounds) - 1):
+        own_base = interval % len(source_features) * sources * width
+        other_base = interval % len(target_features) * targets * width
+        row_base = interval % len(source_moments) * sources * width
+        column_base = interval % len(target_moments) * targets * width
+        first, last = np.uint64(bounds[interval]), np.uint64(bounds[interval + 1])
+        while first < last:
+            node, cell = source[first], first
+            for strip in range(0, width, STRIP):
+                row = node * width + strip
+                own = simd.load_strip(source_features, own_base + row)
+                total = simd.load_strip(source_moments, row_base + row)
+                cell = first
+                while cell < last and source[cell] == node:
+                    value, column = count[cell], target[cell] * width + strip
+                    total = simd.scale_add(value, simd.load_strip(target_features, other_base + column), total)
+                    so_far = simd.load_strip(target_moments, column_base + column)
+                    simd.store_strip(target_moments, column_base + column, simd.scale_add(value, own, so_far))
+                    cell += np.uint64(1)
+                simd.store_strip(source_moments, row_base + row, total)
+            first = cell
+
+
+@compiled
+def add_rate_moments(
+    layout: Any, first_interval: int, rank: int, left: Any, right: Any, offsets: Any, products: Any,
+    source_features: Any, target_features: Any, source_moments: Any, target_moments: Any,
+) -> None:  # fmt: skip
+    """Add the moments of the expected counts over the blocks of a cover.
+
+    Parameters
+    ----------
+    layout
+        ``Cover.layout``. Its blocks number intervals from ``first_interval``, and all other arrays from 0.
+    rank, left, right, offsets
+        A cell's log expected count is ``left[l, i, :rank] @ right[0, j, :rank]`` plus the three ``offsets``
+        of its source, target and interval.
+    products
+        (moments, 2): moment ``m`` is that of the product of these two columns of the features.
+    """
+    blocks, source_order, target_order, target_place, patch_bounds, patch_target, patch_weight = layout
+    source_offset, target_offset, interval_offset = offsets
+    moments = len(products)
+    stride = PANEL + LANES  # rows a power of two apart would compete for the same cache lines
+    space = np.empty((rank + 1 + 2 * moments) * stride + ROWS * PANEL + LANES, np.float32)
+    space = space[-(np.int64(space.ctypes.data) // 4) % LANES :]
+    exponents, features = ROWS * PANEL, ROWS * PANEL + (rank + 1) * stride  # offsets in space; the rates come first
+    sums = features + moments * stride
+    own = np.empty((rank + 1 + 2 * moments, ROWS), np.float32)  # the same three parts, for the sources in hand
+    own_features, own_sums = rank + 1, rank + 1 + moments
+
+    for block in range(len(blocks)):
+        interval, top, bottom, begin, end, weight, patched = blocks[block]
+        interval -= first_interval
+        level = interval_offset[interval] + np.log(weight)
+        of_source, of_target = interval % len(source_features), interval % len(target_features)
+        to_source, to_target = interval % len(source_moments), interval % len(target_moments)
+        for start in range(begin, end, PANEL):
+            columns = min(PANEL, end - start)
+            padded = -(-columns // LANES) * LANES
+            for c in range(padded):
+                j = target_order[start + min(c, columns - 1)]
+                for k in range(rank):
+                    space[exponents + k * stride + c] = right[0, j, k]
+                space[exponents + rank * stride + c] = target_offset[j] * _LOG2_E if c < columns else -np.inf
+                for m in range(moments):
+                    value = (
+                        target_features[of_target, j, products[m, 0]] * target_features[of_target, j, products[m, 1]]
+                    )
+                    space[features + m * stride + c] = value
+                    space[sums + m * stride + c] = 0
+
+            for row in range(top, bottom, ROWS):
+                rows = min(ROWS, bottom - row)
+                for r in range(ROWS):
+                    i = source_order[row + min(r, rows - 1)]
+                    for k in range(rank):
+                        own[k, r] = left[interval, i, k] * _LOG2_E
+                    own[rank, r] = (source_offset[i] + level) * _LOG2_E if r < rows else -np.inf
+                    for m in range(moments):
+                        value = source_features[of_source, i, products[m, 0]]
+                        own[own_features + m, r] = value * source_features[of_source, i, products[m, 1]]
+
+                for c in range(0, padded, LANES):
+                    tile = simd.add(simd.down(own, rank * ROWS), simd.across(space, exponents + rank * stride + c))
+                    for k in range(rank):
+                        other = simd.across(space, exponents + k * stride + c)
+                        tile = simd.multiply_add(simd.down(own, k * ROWS), other, tile)
+                    simd.store_tile(space, c * ROWS, simd.exp2(tile))
+
+                for r in range(rows * patched):
+                    i = source_order[row + r]
+                    for patch in range(patch_bounds[i], patch_bounds[i + 1]):
+                        c = target_place[patch_target[patch]] - start
+                        if 0 <= c < columns:
+                            space[(c // LANES * ROWS + r) * LANES + c % LANES] *= patch_weight[patch]
+
+                for m in range(moments):
+                    total, mine = simd.zero_tile(), simd.down(own, (own_features + m) * ROWS)
+                    for c in range(0, padded, LANES):
+                        tile = simd.load_tile(space, c * ROWS)
+                        total = simd.multiply_add(tile, simd.across(space, features + m * stride + c), total)
+                        simd.add_column_sums(space, sums + m * stride + c, tile, mine)
+                    simd.store_row_sums(own, (own_sums + m) * ROWS, total)
+                for r in range(rows):
+                    i = source_order[row + r]
+                    for m in range(moments):
+                        source_moments[to_source, i, m] += own[own_sums + m, r]
+
+            for c in range(columns):
+                j = target_order[start + c]
+                for m in range(moments):
+                    target_moments[to_target, j, m] += space[sums + m * stride + c]
+
+
+@compiled
+def add_margins(source: Any, target: Any, count: Any, by_source: Any, by_target: Any) -> float:
+    """Add each count to its source and its target, and return their sum."""
+    total, cell, cells = 0.0, np.uint64(0), np.uint64(len(count))
+    while cell < cells:
+        node, run = source[cell], 0.0
+        while cell < cells and source[cell] == node:
+            run += count[cell]
+            by_target[np.uint32(target[cell])] += count[cell]
+            cell += np.uint64(1)
+        by_source[node] += run
+        total += run
+    return total

@@ -1,0 +1,82 @@
+"""The Poisson log-likelihood of the paper's section 2.3, and its gradient, in one pass."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.model.compiled import in_parallel, serial_blas
+from stream_lnet.model.counts import Counts, Floats
+from stream_lnet.model.cover import Cover, choose_cover
+from stream_lnet.model.factors import Factors
+from stream_lnet.model.moments import Rates, event_moments, tasks
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The likelihood at one point.
+
+    The gradient treats sources and targets as free of each other. In a symmetric network, where they are tied,
+    only the sum of the two has a meaning.
+    """
+
+    log_likelihood: float  # the sum over cells of count * log(expected) - expected
+    event_term: float  # the first part of that alone
+    gradient: Factors
+    source_mass: NDArray[np.float32]  # (intervals, sources) expected counts
+    target_mass: NDArray[np.float32]  # (intervals, targets)
+    expected_slices: Floats  # (intervals, source rank, target rank) the sum over pairs of expected * u v'
+
+
+def log_likelihood(counts: Counts, factors: Factors, cover: Cover | None = None) -> float:
+    with serial_blas():
+        return evaluate(counts, factors, cover).log_likelihood
+
+
+@np.errstate(over="ignore", invalid="ignore")  # a trial step may overflow; its caller sees that in the value
+def evaluate(counts: Counts, factors: Factors, cover: Cover | None = None) -> Evaluation:
+    """Sum over the cells of ``cover``. Rounding in the float32 kernels is about 1e-7 of the number of events."""
+    cover = cover or choose_cover(counts)
+    first, rank, temporal_rank = factors.ranks
+    source_factors = factors.source_factors.astype(np.float32)
+    slices = factors.slices
+
+    @np.errstate(over="ignore", invalid="ignore")  # again, as each thread has its own setting
+    def work(intervals: slice) -> tuple[Any, ...]:
+        rates = Rates.of(factors, counts, cover, intervals)
+        seen_by_source, seen_by_target = event_moments(counts, intervals, rates.left, rates.right)
+        due_by_source, due_by_target = rates.moments(rates.left, rates.right, rank)
+        seen_by_target -= due_by_target
+        residual = (seen_by_source - due_by_source)[..., :rank]
+        return (
+            (residual @ slices[intervals].transpose(0, 2, 1).astype(np.float32)).sum(0),
+            seen_by_target.sum(0)[:, :rank],
+            (factors.source_factors.T @ seen_by_source.astype(np.float64))[..., :rank],
+            (source_factors.T @ residual).astype(np.float64),
+            due_by_source[..., rank].copy(),
+            due_by_target[..., rank].copy(),
+        )
+
+    by_source, by_target, *by_interval = zip(*in_parallel(work, tasks(counts, cover)), strict=True)
+    seen, residual, source_mass, target_mass = map(np.concatenate, by_interval)
+
+    margins = counts.margins
+    mass = source_mass.sum(1, dtype=np.float64)
+    value = (
+        np.vdot(seen, slices)
+        + margins.source @ factors.source_effects
+        + margins.target @ factors.target_effects
+        + margins.interval @ (factors.interval_effects + np.log(counts.exposure))
+    )
+    flat = residual.reshape(counts.intervals, first * rank)
+    gradient = Factors(
+        core=(flat.T @ factors.temporal_factors).reshape(factors.ranks),
+        source_factors=sum(by_source[1:], by_source[0].astype(np.float64)),
+        target_factors=sum(by_target[1:], by_target[0].astype(np.float64)),
+        temporal_factors=flat @ factors.core.reshape(first * rank, temporal_rank),
+        source_effects=margins.source - source_mass.sum(0, dtype=np.float64),
+        target_effects=margins.target - target_mass.sum(0, dtype=np.float64),
+        interval_effects=margins.interval - mass,
+    )
+    return Evaluation(float(value - mass.sum()), float(value), gradient, source_mass, target_mass, seen - residual)

@@ -1,0 +1,155 @@
+"""Start values for a cold fit, at a cost linear in events and nodes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stream_lnet.model.basis import balanced
+from stream_lnet.model.compiled import serial_blas
+from stream_lnet.model.counts import Counts, Floats
+from stream_lnet.model.cover import choose_cover
+from stream_lnet.model.factors import Factors
+from stream_lnet.model.likelihood import evaluate
+from stream_lnet.model.moments import as_features, event_moments
+from stream_lnet.model.objective import INTERVAL_PRIOR_EVENTS, NODE_PRIOR_EVENTS
+
+_SPARE_DIRECTIONS = 4  # subspace iteration converges faster when it carries more directions than it keeps
+_POWER_ROUNDS = 3  # on each unfolding apart, which works from a random start
+_JOINT_ROUNDS = 3  # on all three modes together, which removes most of the noise
+_HALVINGS = 8  # of the core, at most, while that raises the likelihood
+
+
+def activity_start(counts: Counts) -> Factors:
+    """The model of rank zero: each rate is the product of the activity of its source, target and interval."""
+    pairs, margins = counts.pairs, counts.margins
+    source, target = (
+        np.log((events + NODE_PRIOR_EVENTS) / (events.mean() + NODE_PRIOR_EVENTS)) for events in margins[:2]
+    )
+    size = pairs.sources * pairs.targets / (2 if pairs.symmetric else 1)
+    level = np.log((margins.interval + INTERVAL_PRIOR_EVENTS) / (size * counts.exposure))
+    empty = [np.zeros((rows, 0)) for rows in (pairs.sources, pairs.targets, counts.intervals)]
+    return Factors(np.zeros((0, 0, 0)), empty[0], empty[1], empty[2], source, target, level)
+
+
+def spectral_start(
+    counts: Counts, ranks: tuple[int, ...], *, node_effects: bool = True, baseline_rate: float = 1.0, seed: int = 0
+) -> Factors:
+    """A Tucker decomposition of the log counts, scaled to the best likelihood.
+
+    Ranks are cut to what the sizes allow. Without ``node_effects`` the effects give ``baseline_rate`` and no more.
+    """
+    pairs = counts.pairs
+    first, second = min(ranks[0], pairs.sources), min(ranks[1], pairs.targets)
+    if pairs.symmetric:
+        first = second = min(first, second)
+    third = min(ranks[2], counts.intervals, first * second)
+    with serial_blas():
+        tensor = _LogCounts(counts, node_effects, baseline_rate)
+        core, source, target, temporal = _decompose(tensor, (first, second, third), np.random.default_rng(seed))
+        base = activity_start(counts)
+        if not node_effects:
+            level = np.full(counts.intervals, np.log(baseline_rate))
+            base = Factors(base.core, source, target, temporal, np.zeros(len(source)), np.zeros(len(target)), level)
+        start = replace(
+            base,
+            core=core,
+            source_factors=source * tensor.source_scale[:, None],
+            target_factors=target * tensor.target_scale[:, None],
+            temporal_factors=temporal * tensor.interval_scale[:, None],
+        )
+        return balanced(_best_scale(counts, start, node_effects), counts.shares, pairs.symmetric)
+
+
+class _LogCounts:
+    """A linear estimate of the low-rank term, scaled to even noise: a sparse tensor less one of rank one.
+
+    ``log(1 + 2 y)`` follows the log rate where counts are large and the rate itself where they are small, so it is
+    divided by its slope. Entry ``(i, j, l)`` times the three scales estimates the term.
+    """
+
+    def __init__(self, counts: Counts, node_effects: bool, baseline_rate: float) -> None:
+        pairs = counts.pairs
+        self.symmetric = pairs.symmetric
+        self._logs = replace(counts, count=np.log1p(2 * counts.count))
+        margins, shares = self._logs.margins, self._logs.shares
+        size = pairs.sources * pairs.targets
+        mean = (margins.interval + INTERVAL_PRIOR_EVENTS) * (2 if pairs.symmetric else 1) / size
+        slope = -np.expm1(-mean)
+        if node_effects:
+            self._source, self._target = (events / (events.mean() or 1) for events in margins[:2])
+            self.source_scale, self.target_scale = (1 / np.sqrt(share * len(share)) for share in shares[:2])
+            self._level = mean
+        else:
+            self._source = self.source_scale = np.ones(pairs.sources)
+            self._target = self.target_scale = np.ones(pairs.targets)
+            self._level = mean - slope * (mean + np.log(slope / (2 * baseline_rate * counts.exposure)))
+        self._weight = 1 / np.sqrt(slope + slope.mean())
+        self.interval_scale = 1 / (slope * self._weight)
+
+    def times(self, source: Floats, target: Floats) -> tuple[Floats, Floats]:
+        """``X @ target`` and ``X.T @ source`` for each interval. Either may differ by interval, on a first axis."""
+        width = max(source.shape[-1], target.shape[-1])
+        source, target = source * self.source_scale[:, None], target * self.target_scale[:, None]
+        everything = slice(0, self._logs.intervals)
+        of_source, of_target = as_features(source, width), as_features(target, width)
+        by_source, by_target = event_moments(self._logs, everything, of_source, of_target)
+        if self.symmetric:  # callers pass the same vectors for both sides
+            by_source = by_target = by_source + by_target
+        results = []
+        for sums, own, scale, other, given in (
+            (by_source, self._source, self.source_scale, self._target, target),
+            (by_target, self._target, self.target_scale, self._source, source),
+        ):
+            expected = own[:, None] * (self._level[:, None] * (other @ given))[:, None, :]
+            results.append((sums[..., : given.shape[-1]] - expected) * (self._weight[:, None] * scale)[..., None])
+        return results[0], results[1]
+
+
+def _decompose(tensor: _LogCounts, ranks: tuple[int, ...], rng: np.random.Generator) -> tuple[Floats, ...]:
+    """Higher-order SVD by subspace iteration, then orthogonal iteration: the core and three orthonormal factors."""
+    source, target = (
+        np.linalg.qr(rng.standard_normal((len(scale), rank + _SPARE_DIRECTIONS)))[0]
+        for scale, rank in zip((tensor.source_scale, tensor.target_scale), ranks, strict=False)
+    )
+    target = source if tensor.symmetric else target
+    for _ in range(_POWER_ROUNDS):
+        # Sources' images travel as the targets' features, so one sweep over the events serves both unfoldings.
+        by_source, by_target = tensor.times(*tensor.times(source, target))
+        source, target = np.linalg.qr(by_source.sum(0))[0], np.linalg.qr(by_target.sum(0))[0]
+    for remaining in range(_JOINT_ROUNDS, -1, -1):
+        by_source, by_target = tensor.times(source, target)
+        slices = source.T @ by_source
+        temporal = _leading(slices.reshape(len(slices), -1), ranks[2])
+        if remaining:
+            source, target = (
+                _leading(np.concatenate(np.tensordot(temporal.T, images, 1), axis=1), rank)
+                for images, rank in zip((by_source, by_target), ranks, strict=False)
+            )
+            target = source if tensor.symmetric else target
+    return np.tensordot(slices, temporal, (0, 0)), source, target, temporal
+
+
+def _leading(matrix: Floats, rank: int) -> Floats:
+    """The first left singular vectors, followed by zero columns if there are too few."""
+    axes = np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1][:, :rank]
+    vectors = np.linalg.qr(matrix @ axes)[0]
+    return np.pad(vectors, ((0, 0), (0, rank - vectors.shape[1])))
+
+
+def _best_scale(counts: Counts, start: Factors, node_effects: bool) -> Factors:
+    """Halve the core while that helps: a linear estimate overshoots where rates are far from their mean."""
+    cover, events = choose_cover(counts), counts.margins.interval + INTERVAL_PRIOR_EVENTS
+    best, best_value = start, -np.inf
+    for halvings in range(_HALVINGS + 1):
+        trial = replace(start, core=start.core / 2**halvings)
+        evaluation = evaluate(counts, trial, cover)
+        value = evaluation.log_likelihood
+        if node_effects:  # each interval's level has a closed form
+            mass = evaluation.source_mass.sum(1, dtype=np.float64) + INTERVAL_PRIOR_EVENTS
+            shift = np.log(events / mass)
+            value = evaluation.event_term + events @ shift - events.sum()
+            trial = replace(trial, interval_effects=trial.interval_effects + shift)
+        if value <= best_value:
+            break
+        best, best_value = trial, value
+    return best
