@@ -21,3 +21,8 @@ class EngineSettings(BaseModel):
     ranks: tuple[int, int, int] = (12, 12, 4)
     top_nodes: int = Field(default=10, ge=1, le=1000, description="Nodes named in an alert.")
     max_nodes: int = Field(default=250_000, ge=2, description="Past this, the longest idle nodes are evicted.")
+
+    @property
+    def grace_period(self) -> float:
+        """How late an event may be, with the default filled in."""
+        return self.bin_width if self.grace is None else self.grace
