@@ -1,0 +1,1 @@
+"""Changes in who talks to whom: finding, placing, explaining and remembering them."""

@@ -1,0 +1,146 @@
+"""Who changed, by how much, and which flows rose and fell."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.messages.alerts import Flow, NodeScore
+from stream_lnet.stream.settings import EngineSettings, NetworkKind
+from stream_lnet.stream.structure.contrast import Contrast, contrast
+from stream_lnet.stream.structure.damping import Layer
+from stream_lnet.stream.structure.groups import node_activity
+from stream_lnet.stream.structure.views import Residual, all_views, group_view, member_view
+
+Names = Callable[[NDArray], list[str]]
+
+FLOWS_EACH_WAY = 3
+NAMED_MEMBERS = 3  # of a group in a flow, and of the changed nodes in the summary
+CLEAR_FLOW = 3.0  # standard errors
+STANDS_OUT = 0.35  # share of the top score that a node needs to count among those that changed
+
+
+@dataclass(frozen=True)
+class Explanation:
+    size: float
+    nodes: list[NodeScore]
+    flows: list[Flow]
+
+
+def explain(
+    new: Sequence[Layer],
+    old: Sequence[Layer],
+    groups: NDArray[np.int32],
+    noise: float,
+    settings: EngineSettings,
+    names: Names,
+) -> Explanation:
+    """Compare the bins since a change with those before it, whose nodes fell into `groups`."""
+    views = all_views(groups, settings.kind)
+    contrasts = [contrast(view, new, old, noise) for view in views]
+    scores = _node_scores([found for view, found in zip(views, contrasts, strict=True) if view.by_node])
+    active = np.flatnonzero(node_activity(new, len(groups)))
+    top = active[np.argsort(-scores[active], kind="stable")[: settings.top_nodes]]
+    nodes = [NodeScore(node=name, score=round(score, 2)) for name, score in zip(names(top), scores[top], strict=True)]
+    changed = np.flatnonzero(scores > max(STANDS_OUT * scores.max(), np.sqrt(2 * np.log(len(scores)))))
+    size = float(np.clip(max(found.displaced for found in contrasts), 0, 1))
+    return Explanation(round(size, 4), nodes, _flows(new, old, groups, changed, settings.kind, names))
+
+
+def _node_scores(contrasts: Sequence[Contrast]) -> NDArray[np.float64]:
+    """Standard scores over the views, each with a say as large as the change shows in it."""
+    say = np.array([max(found.strength, 0.1) for found in contrasts]) ** 2
+    return sum(weight * found.suspicion for weight, found in zip(say, contrasts, strict=True)) / np.linalg.norm(say)
+
+
+def _flows(
+    new: Sequence[Layer],
+    old: Sequence[Layer],
+    groups: NDArray[np.int32],
+    changed: NDArray,
+    kind: NetworkKind,
+    names: Names,
+) -> list[Flow]:
+    """Flows between the old groups, with the changed nodes set apart in the way that shows the change best."""
+    spare = int(groups.max()) + 1
+    members = member_view(groups, kind)
+    residual = Residual.of(members.table(new), members.table(old))
+    destination = (residual.observed - residual.expected).sum(0).argmax(1)
+    groupings = [np.where(groups < 0, np.int32(spare), groups) for _ in range(3)]
+    groupings[1][changed] = spare + 1
+    groupings[2][changed] = spare + 1 + destination[changed]
+    new, old = ([layer.undamped() for layer in layers] for layers in (new, old))
+    tables = [_flow_table(grouping, new, old, kind) for grouping in groupings]
+    best = int(np.argmax([(np.maximum(table[2] ** 2 - CLEAR_FLOW**2, 0)).sum() for table in tables]))
+    grouping, (observed, expected, standard) = groupings[best], tables[best]
+    order = np.argsort(-np.abs(standard), axis=None, kind="stable")
+    rising, falling = (order[sign * standard.flat[order] > CLEAR_FLOW][:FLOWS_EACH_WAY] for sign in (1, -1))
+    activity = _role_activity([*old, *new], len(groups), kind)
+    flows = []
+    for cell in order[np.isin(order, [*rising, *falling])]:
+        ends = np.unravel_index(cell, standard.shape)
+        sources, targets = (_members(grouping == end, busy) for end, busy in zip(ends, activity, strict=True))
+        flows.append(
+            Flow(
+                sources=names(sources[:NAMED_MEMBERS]),
+                targets=names(targets[:NAMED_MEMBERS]),
+                source_count=len(sources),
+                target_count=len(targets),
+                observed=round(float(observed[ends]), 1),
+                expected=round(float(expected[ends]), 1),
+            )
+        )
+    return flows
+
+
+def _flow_table(
+    grouping: NDArray[np.int32], new: Sequence[Layer], old: Sequence[Layer], kind: NetworkKind
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Observed events, expected events, and the standard score of their difference, group by group."""
+    view = group_view(grouping, kind)
+    observed, baseline = view.table(new)[0].astype(np.float64), view.table(old)[0].astype(np.float64)
+    if kind == "undirected":  # each event stands in the table twice
+        observed, baseline = (np.triu(table) - np.diag(table.diagonal()) / 2 for table in (observed, baseline))
+    expected = baseline * observed.sum() / max(baseline.sum(), 1e-9)
+    return observed, expected, 2 * (np.sqrt(observed + 0.375) - np.sqrt(expected + 0.375))
+
+
+def _role_activity(layers: Sequence[Layer], slots: int, kind: NetworkKind) -> NDArray[np.float64]:
+    """(2, slots) events sent and received."""
+    activity = np.zeros((2, slots))
+    for layer in layers:
+        activity += [np.bincount(ends, layer.weight, slots) for ends in (layer.source, layer.target)]
+    return activity + activity[::-1] if kind == "undirected" else activity
+
+
+def _members(belongs: NDArray[np.bool_], activity: NDArray[np.float64]) -> NDArray[np.intp]:
+    members = np.flatnonzero(belongs & (activity > 0))
+    return members[np.argsort(-activity[members], kind="stable")]
+
+
+def summarise(explanation: Explanation, returns_to: int | None, kind: NetworkKind) -> str:
+    """One sentence: how much moved, who most, and the clearest flow."""
+    share = f"about {explanation.size:.0%}" if explanation.size >= 0.01 else "under 1%"
+    opening = "The pattern of contacts changed" if returns_to is None else f"The network is back in regime {returns_to}"
+    sentence = f"{opening}: {share} of events moved to other partners"
+    if explanation.nodes:
+        sentence += f", led by {_listed([entry.node for entry in explanation.nodes[:NAMED_MEMBERS]])}"
+    if explanation.flows:
+        flow = explanation.flows[0]
+        sources, targets = _group(flow.sources, flow.source_count), _group(flow.targets, flow.target_count)
+        if sources == targets:
+            route = f"within {sources}"
+        else:
+            route = f"between {sources} and {targets}" if kind == "undirected" else f"from {sources} to {targets}"
+        trend = "rose" if flow.observed > flow.expected else "fell"
+        sentence += f"; traffic {route} {trend} to {flow.observed:,.0f} events against {flow.expected:,.0f} expected"
+    return sentence + "."
+
+
+def _listed(names: Sequence[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+
+
+def _group(members: Sequence[str], count: int) -> str:
+    return members[0] if count == 1 else f"{members[0]}'s group of {count:,}"

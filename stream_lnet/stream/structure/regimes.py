@@ -1,0 +1,124 @@
+"""A bounded memory of past regimes, which outlasts the window."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.stream.settings import NetworkKind
+from stream_lnet.stream.state import State
+from stream_lnet.stream.structure.contrast import contrast
+from stream_lnet.stream.structure.damping import Layer
+from stream_lnet.stream.structure.views import all_views, group_view, member_view
+
+MOST_REGIMES = 12  # the one unseen for longest makes room
+MOST_PAIRS = 100_000  # in each half of a regime's sample: 1.2 MB
+NEARER = 0.4  # a return closes at least the rest of the distance from the regime just left
+ERRORS = 2.0  # standard errors allowed on that
+CLEAR = 3.0  # standard errors by which a distance must stand out before it can speak for a return
+
+
+@dataclass(frozen=True)
+class Regime:
+    number: int
+    groups: NDArray[np.int32]  # by slot, as the fit drew them then
+    sample: tuple[Layer, ...]  # its bins, pooled into one layer for each half
+
+
+class RegimeStore:
+    """Regimes that have ended, the most recent last."""
+
+    def __init__(self, kind: NetworkKind) -> None:
+        self._kind = kind
+        self._regimes: list[Regime] = []
+
+    def remember(self, number: int, groups: NDArray[np.int32], layers: Sequence[Layer]) -> None:
+        """Keep a regime that ends with `layers`, together with half the weight of its earlier visits."""
+        earlier = [
+            replace(layer, weight=layer.weight / 2)
+            for regime in self._regimes
+            if regime.number == number
+            for layer in regime.sample
+        ]
+        sample = tuple(_pooled([layer for layer in (*earlier, *layers) if layer.half == half], half) for half in (0, 1))
+        others = [regime for regime in self._regimes if regime.number != number]
+        self._regimes = [*others, Regime(number, groups.copy(), sample)][-MOST_REGIMES:]
+
+    def recognise(
+        self, new: Sequence[Layer], old: Sequence[Layer], left: int, groups: NDArray[np.int32], noise: float
+    ) -> int | None:
+        """The known regime that the `new` bins return to from regime `left`, whose bins were `old`."""
+        candidates = [regime for regime in self._regimes if regime.number != left]
+        if not candidates:
+            return None
+        common = [(view, contrast(view, new, old, noise)) for view in all_views(groups, self._kind)]
+        best, least = None, NEARER
+        for regime in candidates:
+            then = np.pad(regime.groups, (0, len(groups) - len(regime.groups)), constant_values=-1)
+            own = [
+                (view, contrast(view, new, old, noise))
+                for view in (group_view(then, self._kind), member_view(then, self._kind))
+            ]
+            remaining = total = 0.0
+            for view, away in common + own:
+                back = contrast(view, new, regime.sample, noise)
+                if back.divergence - ERRORS * back.error > NEARER * max(away.divergence, 0) + away.error:
+                    break
+                if away.divergence > CLEAR * away.error and back.error > away.error / 10:
+                    remaining += back.divergence * away.divergence / away.error**2
+                    total += away.divergence**2 / away.error**2
+            else:
+                if total and remaining / total < least:
+                    best, least = regime.number, remaining / total
+        return best
+
+    def forget(self, slots: NDArray) -> None:
+        """Strike out evicted nodes, whose slots will be other nodes'."""
+        for place, regime in enumerate(self._regimes):
+            gone = np.zeros(len(regime.groups), bool)
+            gone[slots[slots < len(gone)]] = True
+            sample = tuple(_select(layer, ~(gone[layer.source] | gone[layer.target])) for layer in regime.sample)
+            self._regimes[place] = Regime(regime.number, np.where(gone, np.int32(-1), regime.groups), sample)
+        self._regimes = [regime for regime in self._regimes if all(len(layer.weight) for layer in regime.sample)]
+
+    def state(self) -> State:
+        return {
+            str(place): {
+                "number": regime.number,
+                "groups": regime.groups,
+                "halves": {
+                    str(layer.half): {"source": layer.source, "target": layer.target, "weight": layer.weight}
+                    for layer in regime.sample
+                },
+            }
+            for place, regime in enumerate(self._regimes)
+        }
+
+    def load(self, state: State) -> None:
+        for place in range(len(state)):
+            entry = state[str(place)]
+            sample = tuple(_sample(half, **entry["halves"][str(half)]) for half in (0, 1))
+            self._regimes.append(Regime(entry["number"], entry["groups"], sample))
+
+
+def _pooled(layers: Sequence[Layer], half: int) -> Layer:
+    """Sum layers by pair. Past MOST_PAIRS, light pairs are sampled with unbiased weights (priority sampling)."""
+    keys = np.concatenate(
+        [np.zeros(0, np.int64), *(layer.source.astype(np.int64) << 32 | layer.target for layer in layers)]
+    )
+    keys, inverse = np.unique(keys, return_inverse=True)
+    weight = np.bincount(inverse, np.concatenate([np.zeros(0), *(layer.weight for layer in layers)]))
+    if len(keys) > MOST_PAIRS:
+        priority = weight / (1 - np.random.default_rng(half).random(len(keys)))
+        bar = np.partition(priority, -MOST_PAIRS - 1)[-MOST_PAIRS - 1]
+        keys, weight = keys[priority > bar], np.maximum(weight[priority > bar], bar)
+    return _sample(half, (keys >> 32).astype(np.int32), (keys & 0xFFFFFFFF).astype(np.int32), weight.astype(np.float32))
+
+
+def _sample(half: int, source: NDArray[np.int32], target: NDArray[np.int32], weight: NDArray[np.float32]) -> Layer:
+    return Layer(0, half, source, target, weight, weight)
+
+
+def _select(layer: Layer, kept: NDArray[np.bool_]) -> Layer:
+    return _sample(layer.half, layer.source[kept], layer.target[kept], layer.weight[kept])

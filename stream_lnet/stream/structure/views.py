@@ -1,0 +1,131 @@
+"""Views: ways to tabulate events, each of which makes one kind of change stand out."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.stream.settings import NetworkKind
+from stream_lnet.stream.structure import kernels
+from stream_lnet.stream.structure.damping import Layer
+from stream_lnet.stream.structure.kernels import Table
+
+PARTNER_CELLS = 1 << 16  # up to 256 nodes each pair has a cell; past that, partners share columns
+FEWEST_PARTNER_COLUMNS = 16  # still shows a node that turns to a handful of partners
+
+
+@dataclass(frozen=True)
+class Residual:
+    """A table of counts beside what a baseline expects of it, given its row and column sums."""
+
+    observed: Table
+    expected: Table
+    inflation: NDArray[np.float32]  # (roles, rows)
+
+    @classmethod
+    def of(cls, counts: Table, baseline: Table) -> "Residual":
+        result = cls(np.zeros_like(counts), np.zeros_like(counts), np.zeros(counts.shape[:2], np.float32))
+        for role in range(len(counts)):
+            kernels.rake(
+                counts[role], baseline[role], result.observed[role], result.expected[role], result.inflation[role]
+            )
+        return result
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A residual measured along the pattern of a seed, row by row."""
+
+    score: NDArray[np.float64]
+    variance: NDArray[np.float64]
+    suspicion: NDArray[np.float64]  # how far the row stood out in the seed, in standard errors
+
+    @classmethod
+    def of(cls, residual: Residual, seed_observed: Table, seed_expected: Table) -> "Reading":
+        score, variance, square, freedom = kernels.project(
+            seed_observed, seed_expected, residual.observed, residual.expected, residual.inflation
+        )
+        usual = max(square.sum(), 1e-9) / max(freedom.sum(), 1e-9)
+        return cls(score, variance, (square / usual - freedom) / np.sqrt(2 * freedom + 1))
+
+    def total(self, focused: bool) -> tuple[float, float]:
+        """The score and its variance over all rows, or over the few that the seed suspects most."""
+        if not focused:
+            return float(self.score.sum()), float(self.variance.sum())
+        suspects = np.flatnonzero(self.suspicion > 0)
+        if not len(suspects):
+            return 0.0, 0.0
+        suspicion = self.suspicion[suspects]
+        most = int(2 * np.sqrt(len(suspects)))
+        floor = np.partition(suspicion, -most - 1)[-most - 1] if most < len(suspects) else 0.0
+        weight = np.maximum(1 - floor / suspicion, 0)
+        return float((weight * self.score[suspects]).sum()), float((weight**2 * self.variance[suspects]).sum())
+
+
+@dataclass(frozen=True)
+class View:
+    """Enters each event at (row of its source, column of its target), and once more with the ends swapped."""
+
+    name: str
+    shape: tuple[int, int, int]
+    row_of: NDArray[np.int32]  # by slot
+    column_of: tuple[NDArray[np.int32], ...]  # by slot; one map for each way that an event is entered
+    by_node: bool = True  # whether the rows are nodes
+    fitted: bool = False  # whether it rests on the fit's groups
+    echo: float = 1.0  # 2 where both entries of an event carry the same noise
+
+    @property
+    def focuses(self) -> tuple[bool, ...]:
+        return (False, True) if self.by_node else (False,)
+
+    def table(self, layers: Iterable[Layer]) -> Table:
+        table = np.zeros(self.shape, np.float32)
+        for layer in layers:
+            self.add(table, layer)
+        return table
+
+    def add(self, table: Table, layer: Layer) -> None:
+        ends = (layer.source, layer.target)
+        for way, column_of in enumerate(self.column_of):
+            kernels.scatter(table[way % len(table)], self.row_of, column_of, ends[way], ends[1 - way], layer.weight)
+
+    def halves(self, layers: Iterable[Layer]) -> tuple[Table, Table]:
+        tables = self.table(()), self.table(())
+        for layer in layers:
+            self.add(tables[layer.half], layer)
+        return tables
+
+
+def group_view(groups: NDArray[np.int32], kind: NetworkKind) -> View:
+    """Group by group: sees the whole network shift, on very few events."""
+    count, ways = max(int(groups.max()) + 1, 1), 2 if kind == "undirected" else 1
+    return View("groups", (1, count, count), groups, (groups,) * ways, by_node=False, fitted=True, echo=ways)
+
+
+def member_view(groups: NDArray[np.int32], kind: NetworkKind) -> View:
+    """Node by group: sees a few nodes turn to another group."""
+    return replace(_node_view("members", groups, max(int(groups.max()) + 1, 1), kind), fitted=True)
+
+
+def partner_view(slots: int, kind: NetworkKind) -> View:
+    """Node by partner: needs no fit, so it sees patterns that the factors cannot express."""
+    columns = min(slots, max(PARTNER_CELLS // slots, FEWEST_PARTNER_COLUMNS))
+    return replace(_node_view("partners", np.arange(slots, dtype=np.int32) % columns, columns, kind), echo=2)
+
+
+def direction_view(slots: int) -> View:
+    """Node by sent or received: sees senders become receivers, which the other views take for activity."""
+    sides = np.zeros(slots, np.int32), np.ones(slots, np.int32)
+    return View("direction", (1, slots, 2), np.arange(slots, dtype=np.int32), sides)
+
+
+def all_views(groups: NDArray[np.int32], kind: NetworkKind) -> list[View]:
+    views = [group_view(groups, kind), member_view(groups, kind), partner_view(len(groups), kind)]
+    return [*views, direction_view(len(groups))] if kind == "directed" else views
+
+
+def _node_view(name: str, column_of: NDArray[np.int32], columns: int, kind: NetworkKind) -> View:
+    slots = len(column_of)
+    shape = (1 if kind == "undirected" else 2, slots, columns)
+    return View(name, shape, np.arange(slots, dtype=np.int32), (column_of, column_of))
