@@ -1,6 +1,5 @@
 """Releasing events at the pace of their own times."""
 
-import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
@@ -26,15 +25,13 @@ def paced(
     batches
         Events in order of time. One that is out of order goes with its neighbours.
     speed
-        Units of the events' clock for each second of the wall clock. None does not wait.
+        Units of the events' clock for each second of the wall clock, above 0. None does not wait.
     times, cut
         Give the time column of a batch, and some of its rows.
     """
     if speed is None:
         yield from batches
         return
-    if not 0 < speed < math.inf:
-        raise ValueError(f"speed must be a positive number, got {speed}")
     origin: tuple[float, float] | None = None
     for batch in batches:
         clock = np.maximum.accumulate(times(batch))

@@ -12,6 +12,7 @@ from simulators.story import MONDAY, shop
 MINUTE, HOUR = 60.0, 3600.0
 RING_SIZE = 8  # few enough to vanish in any total, enough to have a structure
 PAPER_RANK = 3
+PAPER_MAX_NODES = 1000  # a million pairs, and as many events in each bin
 PAPER_CORE = 0.5  # the diagonal of the paper's core tensor
 PAPER_LENGTH_RATIO = 3.0  # of the longest regime to the shortest, at most
 
@@ -66,6 +67,10 @@ def paper(
     """
     if min(nodes, regimes) < PAPER_RANK:
         raise ValueError(f"the paper's design needs at least {PAPER_RANK} nodes and regimes, got {nodes} and {regimes}")
+    if nodes > PAPER_MAX_NODES:
+        raise ValueError(
+            f"the paper's design has a rate for every pair, so at most {PAPER_MAX_NODES} nodes, got {nodes}"
+        )
     rng = np.random.default_rng([seed, 3])
     shares = rng.uniform(1, PAPER_LENGTH_RATIO, regimes)
     shares /= shares.sum()
