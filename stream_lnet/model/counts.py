@@ -122,15 +122,15 @@ class Counts:
 
     @cached_property
     def shares(self) -> Margins:
-        """The margins as shares of 1, mixed with even shares so that the least active weigh something too."""
-        return Margins(*(smoothed_shares(margin) for margin in self.margins))
+        """The margins as shares of 1, smoothed so that the least active weigh something too.
+
+        A node gets the mean degree added, as in regularised spectral clustering. An interval gets one event a node,
+        which is less than any structure of its own needs to show.
+        """
+        source, target, interval = self.margins
+        smoothed = (source + (source.mean() or 1), target + (target.mean() or 1), interval + len(source))
+        return Margins(*(events / events.sum() for events in smoothed))
 
     @cached_property
     def total(self) -> float:
         return float(self.margins.interval.sum())
-
-
-def smoothed_shares(events: Floats) -> Floats:
-    """Half each one's share of the events and half an even share, as in regularised spectral clustering."""
-    smoothed = events + (events.mean() or 1.0)
-    return smoothed / smoothed.sum()

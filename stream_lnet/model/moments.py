@@ -1,4 +1,4 @@
-"""Sums of features over a node's partners, weighted by observed or by expected counts: the kernels, made safe to call."""
+"""Sums of features over the partners of each node, weighted by observed or expected counts."""
 
 from dataclasses import dataclass
 from typing import Any, Self

@@ -1,6 +1,7 @@
 """What the solver minimises: the negative log-likelihood plus shrinkage, as a function of one flat vector."""
 
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -14,8 +15,16 @@ INTERVAL_PRIOR_EVENTS = 0.01  # the same for an empty interval; less, as there m
 
 
 def noise_edge(counts: Counts) -> float:
-    """The largest singular value that standardised Poisson noise reaches on the active nodes."""
-    return float(np.sqrt(np.count_nonzero(counts.margins.source)) + np.sqrt(np.count_nonzero(counts.margins.target)))
+    """The largest singular value of Poisson noise, standardised by the smoothed shares of the nodes.
+
+    With even activity it is ``sqrt(sources) + sqrt(targets)``.
+    """
+    if not counts.total:
+        return 0.0
+    source, target = (counts.margins[side] / counts.total / counts.shares[side] for side in (0, 1))
+    return float(
+        sum(np.sqrt(own.sum() * (other @ other) / other.sum()) for own, other in permutations((source, target)))
+    )
 
 
 def ridge_strength(counts: Counts, shrinkage: float) -> float:
