@@ -1,0 +1,156 @@
+"""Where a finished sequence of temporal statistics changes, with a penalty set by its own noise.
+
+The paper's penalty depends on the unit of time and trusts the Poisson model. Here the statistics are whitened by
+their scatter within intervals, so that the gain of a split is Hotelling's statistic, and the penalty is a quantile.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, special
+
+from stream_lnet.model.merging import Cost, search_fixed, search_penalised, squared_error
+
+MIN_BINS = 3  # the bin that holds the change and two more: one odd bin is no regime
+_ODD_BIN = 0.005  # a bin further from its neighbours than noise is this often counts for less
+_NOISE_ROUNDS = 2  # the first estimate of the noise is trimmed, and so too small; more rounds change little
+_MAX_CORRELATION = 0.8  # of successive bins: above it, drift would excuse any change
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Features of the events, summed up by bin."""
+
+    mean: NDArray[np.float64]  # (L, d)
+    covariance: NDArray[np.float64]  # (L, d, d) of one event's features within the bin
+    events: NDArray[np.float64]  # (L,) positive
+
+
+def find_changes(statistics: Statistics, level: float, count: int | None = None) -> NDArray[np.intp]:
+    """The bins in which a new interval starts.
+
+    Parameters
+    ----------
+    level
+        The accepted chance that noise alone makes a change at one given bin.
+    count
+        The number of intervals, if it is not to be chosen.
+    """
+    length = len(statistics.events)
+    if count is None and length < 2 * MIN_BINS:
+        return np.zeros(0, np.intp)
+    plain = _whiten(statistics)
+    dimension = plain.mean.shape[1]
+    noise = _noise_of_steps(plain)
+    weights = _discount_odd_bins(plain.mean @ _power(noise, -0.5), plain.events)
+    if count is not None:
+        cost = squared_error(plain.mean @ _power(noise, -0.5), weights)
+        return search_fixed(cost, length, count, MIN_BINS if length >= count * MIN_BINS else 1)
+
+    def search() -> NDArray[np.intp]:
+        cost = _skipping_first(squared_error(plain.mean @ _power(noise, -0.5), weights))
+        return search_penalised(cost, length, threshold + dimension, MIN_BINS)
+
+    threshold = _hotelling_quantile(level, dimension, length)
+    starts = search()
+    for _ in range(_NOISE_ROUNDS):
+        noise = _noise_within(plain.mean, weights, starts)
+        starts = search()
+    return _prune(plain, weights, noise, starts, threshold)
+
+
+def _whiten(statistics: Statistics) -> Statistics:
+    """In coordinates where one event has unit covariance, so that Poisson noise is the identity over the count."""
+    mean, events = statistics.mean, statistics.events
+    within = np.average(statistics.covariance, axis=0, weights=events)
+    between = np.atleast_2d(np.cov(mean.T, aweights=events, ddof=0))
+    # A bin's worth of the scatter between bins keeps the directions in which no single bin varies.
+    values, vectors = np.linalg.eigh(within + between / max(events.mean(), 1.0))
+    size = np.abs(mean).max() ** 2 + values[-1]
+    basis = (vectors / np.sqrt(np.maximum(values, 1e-12 * size + 1e-100)))[:, values >= min(values[-1], 1e-12 * size)]
+    return Statistics(mean @ basis, basis.T @ statistics.covariance @ basis, events)
+
+
+def _noise_of_steps(plain: Statistics) -> NDArray[np.float64]:
+    """The noise (d, d) of a bin of one event, from the steps between neighbours, less those that are changes."""
+    steps = np.diff(plain.mean, axis=0) / np.sqrt(1 / plain.events[1:] + 1 / plain.events[:-1])[:, None]
+    dimension = steps.shape[1]
+    if not len(steps):
+        return np.eye(dimension)
+    noise = np.diag(np.maximum(np.median(steps**2, axis=0) / special.chdtri(1, 0.5), 1.0))
+    for _ in range(3):
+        calm = steps[((steps @ _power(noise, -0.5)) ** 2).sum(axis=1) <= special.chdtri(dimension, _ODD_BIN)]
+        noise = _power(calm.T @ calm / max(len(calm), 1), 1.0)
+    return noise
+
+
+def _noise_within(points: NDArray, weights: NDArray, starts: NDArray[np.intp]) -> NDArray[np.float64]:
+    """The long-run noise (d, d) of a bin of one event: the scatter within intervals, widened if it persists."""
+    residuals = [
+        (points[part] - np.average(points[part], axis=0, weights=weights[part])) * np.sqrt(weights[part])[:, None]
+        for part in _interiors(starts, len(points))
+    ]
+    freedom = max(sum(len(part) - 1 for part in residuals), 1)
+    scatter = _power(sum(part.T @ part for part in residuals) / freedom, 1.0)
+    white, root = _power(scatter, -0.5), _power(scatter, 0.5)
+    lagged = white @ sum(part[1:].T @ part[:-1] for part in residuals) @ white / freedom
+    correlation, vectors = np.linalg.eigh((lagged + lagged.T) / 2)
+    correlation = np.clip(correlation, 0, _MAX_CORRELATION)
+    return root @ (vectors * (1 + correlation) / (1 - correlation)) @ vectors.T @ root
+
+
+def _discount_odd_bins(points: NDArray, events: NDArray) -> NDArray[np.float64]:
+    """Weights (L,) under which no bin, however far from its neighbours, can pay for an interval alone."""
+    distance = ((points - ndimage.median_filter(points, size=(5, 1), mode="mirror")) ** 2).sum(axis=1)
+    return events / np.maximum(events * distance / special.chdtri(points.shape[1], _ODD_BIN), 1.0)
+
+
+def _skipping_first(cost: Cost) -> Cost:
+    """A change inside a bin makes that bin unlike both sides, so each later interval's first bin costs nothing."""
+
+    def skipping(end: int) -> NDArray[np.float64]:
+        costs = cost(end)
+        return np.concatenate([costs[:1], costs[2:], [0.0]])[:end]
+
+    return skipping
+
+
+def _prune(plain: Statistics, weights: NDArray, noise: NDArray, starts: NDArray, threshold: float) -> NDArray[np.intp]:
+    """Drop, weakest first, the changes that fail against the noise of their own two intervals.
+
+    The search assumes one noise throughout, but a regime's events may be far more spread out than the average.
+    """
+    root = _power(noise, 0.5)
+
+    def evidence(before: slice, after: slice) -> float:
+        both = np.r_[before, after]
+        spread = _power(np.average(plain.covariance[both], axis=0, weights=weights[both]), 1.0)
+        first, second = (np.average(plain.mean[part], axis=0, weights=weights[part]) for part in (before, after))
+        size = 1 / (1 / weights[before].sum() + 1 / weights[after].sum())
+        return size * (second - first) @ np.linalg.solve(root @ spread @ root, second - first)
+
+    while len(starts):
+        values = [evidence(*parts) for parts in pairwise(_interiors(starts, len(weights)))]
+        if min(values) > threshold:
+            break
+        starts = np.delete(starts, np.argmin(values))
+    return starts
+
+
+def _interiors(starts: NDArray[np.intp], length: int) -> list[slice]:
+    """Each interval without the bin that holds its change."""
+    return [slice(start + (start > 0), end) for start, end in pairwise([0, *starts, length])]
+
+
+def _hotelling_quantile(level: float, dimension: int, length: int) -> float:
+    """With a short sequence the noise is itself uncertain; the floor of Poisson noise is worth some bins more."""
+    freedom = length + 4 * dimension
+    return dimension * (freedom + dimension - 1) / freedom * float(special.fdtri(dimension, freedom, 1 - level))
+
+
+def _power(matrix: NDArray, exponent: float) -> NDArray[np.float64]:
+    """A power of a covariance in whitened units, first raised to Poisson noise in every direction."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1.0) ** exponent) @ vectors.T

@@ -1,0 +1,30 @@
+"""What either offline method returns."""
+
+from dataclasses import dataclass
+
+from stream_lnet.model.counts import Floats
+from stream_lnet.model.factors import Factors
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How the last fit went."""
+
+    converged: bool  # False if it stopped at its limit of iterations while still gaining
+    iterations: int
+    log_likelihood: float  # the sum over pairs and intervals of count * log(expected) - expected
+    history: tuple[float, ...]  # the log-likelihood at the start and after each iteration
+    step: float | None = None  # the paper's method: the step constant c at the end
+    diverged_steps: int = 0  # the paper's method: steps that were taken back and halved
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The rate of a pair at a time is that of `factors` in the time's interval, times the volume of its step."""
+
+    factors: Factors
+    edges: Floats  # (intervals + 1,)
+    volume_edges: Floats  # (steps + 1,) includes `edges`
+    volume: Floats  # (steps,) averages to 1 over each interval
+    shrinkage: float
+    convergence: Convergence

@@ -1,0 +1,88 @@
+"""A finished log in time order, and the ways to cut it into bins."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.model.counts import Counts, Floats, Pairs
+
+_TICK_SAMPLE = 100_000  # events; enough for a median
+_SILENCE_TICKS = 4  # a longer gap is a silence; a shorter one may be a weekend or a long month of a calendar
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """At least one event, sorted by time, within ``start <= time < end``. None is on a held-out pair."""
+
+    pairs: Pairs
+    source: NDArray[np.int32]  # (events,)
+    target: NDArray[np.int32]
+    time: Floats
+    count: Floats  # positive
+    start: float
+    end: float
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.count.sum())
+
+    @cached_property
+    def tick(self) -> float:
+        return typical_step(self.time) or self.end - self.start
+
+    @property
+    def mean_rate(self) -> float:
+        """Events for each pair and unit of time."""
+        size = self.pairs.sources * self.pairs.targets / (2 if self.pairs.symmetric else 1)
+        return self.total / size / (self.end - self.start)
+
+    def rows(self, edges: Floats) -> list[slice]:
+        """The events of each bin."""
+        return [slice(*ends) for ends in pairwise(np.searchsorted(self.time, edges).tolist())]
+
+    def events(self, edges: Floats) -> Floats:
+        """(bins,) the summed counts."""
+        return np.array([self.count[rows].sum() for rows in self.rows(edges)])
+
+    def tally(self, edges: Floats) -> Counts:
+        """The paper's response tensor Y on the partition with these edges."""
+        size, parts = self.pairs.sources * self.pairs.targets, []
+        for interval, rows in enumerate(self.rows(edges)):
+            source, target, count = self.source[rows], self.target[rows], self.count[rows]
+            if len(count) > size:  # summed bin by bin, so that no copy of a long log is made
+                count = np.bincount(self.pairs.key(source, target), count)
+                source, target = np.divmod(np.arange(len(count)), self.pairs.targets)
+            parts.append((source, target, np.full(len(count), interval), count))
+        source, target, intervals, count = map(np.concatenate, zip(*parts, strict=True))
+        return Counts.from_events(self.pairs, source, target, intervals, np.diff(edges), count)
+
+    def grid(self, bins: int) -> Floats:
+        """The edges of at most `bins` bins, none empty, each starting at an event.
+
+        Half the bins are spread over time and half over the events, so that neither a short busy regime nor a long
+        quiet one falls within a single bin, and a silence or a stray date costs no resolution.
+        """
+        rows = np.unique(np.linspace(0, len(self.time) - 1, 64 * bins).astype(np.intp))
+        gaps = np.minimum(np.diff(self.time[rows]), (self.time[-1] - self.time[0]) / bins)
+        elapsed = np.r_[0, gaps.cumsum()]
+        progress = elapsed / (elapsed[-1] or 1) + rows / max(rows[-1], 1)
+        chosen = np.searchsorted(progress, progress[-1] * np.arange(1, bins) / bins)
+        inner = np.unique(self.time[rows[chosen]])
+        return np.r_[self.start, inner[inner > self.time[0]], self.end]
+
+    def silences(self, rows: NDArray[np.intp]) -> Floats:
+        """The time at which a silence began before each of these events, for those that follow one."""
+        rows = rows[rows > 0]
+        before = self.time[rows - 1]
+        return before[self.time[rows] - before > _SILENCE_TICKS * self.tick] + self.tick
+
+
+def typical_step(time: Floats) -> float:
+    """The median gap between distinct sorted times: 1 for years, say. It is 0 if there is only one time."""
+    gaps = np.diff(time[:_TICK_SAMPLE])
+    if np.count_nonzero(gaps) < _TICK_SAMPLE // 100:
+        gaps = np.diff(time)
+    return float(np.median(gaps[gaps > 0])) if gaps.any() else 0.0

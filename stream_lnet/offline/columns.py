@@ -1,0 +1,116 @@
+"""Reads the columns that a user passes: arrays, lists, or series of pandas, polars or pyarrow."""
+
+from datetime import date
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from stream_lnet.errors import InputError
+from stream_lnet.messages.text import quoted
+from stream_lnet.messages.times import is_number, to_seconds
+
+_EXACT_INTEGERS = 2**53  # past this a float no longer tells neighbouring integers apart
+
+
+def as_array(values: Any) -> NDArray:
+    """The values with their shape. Text stays in Python strings, so that a mixed list keeps its types."""
+    if isinstance(values, pl.Series):
+        return values.to_numpy()
+    if isinstance(values, str | list | tuple):
+        loose = np.array(values, dtype=object)
+        numeric = all(type(value) is float for value in loose.flat)
+        return loose.astype(np.float64) if numeric else loose
+    return np.asarray(values)
+
+
+def as_column(values: Any, name: str) -> NDArray | pl.Series:
+    """One value an event. Polars columns and columns with a time zone are not copied into Python objects."""
+    if isinstance(values, pl.Series):
+        return values
+    if getattr(getattr(values, "dtype", None), "tz", None) is not None:
+        return np.asarray(values, dtype="datetime64[ns]")
+    if isinstance(values, list | tuple) and any(isinstance(value, tuple) for value in values[:1]):
+        return np.fromiter(values, dtype=object)  # compound ids, such as (host, port)
+    column = as_array(values)
+    if column.ndim != 1:
+        raise InputError(f"{name} must be one column with a value for each event, but has shape {column.shape}")
+    return column
+
+
+def read_ids(column: NDArray | pl.Series, name: str) -> pl.Series:
+    """Node ids as Int64 if all are whole numbers, else as String. The number 7 and the text "7" are one node."""
+    if isinstance(column, np.ndarray):
+        column = pl.Series(column) if column.dtype.kind in "iufU" else _objects(column)
+    if column.dtype.is_float():
+        column = column.fill_nan(None)
+    _refuse(column.is_null().to_numpy(), column, name, "missing")
+    if column.dtype.is_integer() and not (whole := column.cast(pl.Int64, strict=False)).has_nulls():
+        return whole
+    if column.dtype in (pl.String, pl.Categorical, pl.Enum) or column.dtype.is_integer():
+        return column.cast(pl.String)
+    if column.dtype.is_float() and ((column == column.floor()) & (column.abs() < _EXACT_INTEGERS)).all():
+        return column.cast(pl.Int64)
+    return _objects(column.to_list())
+
+
+def read_times(column: NDArray | pl.Series, name: str) -> tuple[NDArray[np.float64], bool]:
+    """Numbers as they are and dates as Unix seconds, and whether they were dates."""
+    if isinstance(column, pl.Series):
+        series = column
+    elif column.dtype.kind in "mM":
+        series = pl.Series(column.astype(f"{column.dtype.kind}8[us]"))
+    elif column.dtype.kind in "iufU":
+        series = pl.Series(column)
+    else:
+        values = column.tolist()
+        series = pl.Series(values, dtype=pl.String if all(isinstance(v, str) for v in values) else pl.Object)
+    times = series.cast(pl.Float64).to_numpy() if series.dtype.is_numeric() else to_seconds(series, unit="s")
+    _refuse(~np.isfinite(times), column, name, "not a finite number or an ISO 8601 date")
+    return times, len(series) > 0 and _is_date(series[0])
+
+
+def read_counts(column: NDArray | pl.Series) -> NDArray[np.float64]:
+    """How many events each row stands for."""
+    try:
+        counts = np.asarray(column, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"count must hold numbers: {error}") from None
+    _refuse(~(np.isfinite(counts) & (counts >= 0)), column, "count", "not a finite number of at least 0")
+    return counts
+
+
+def _objects(values: Any) -> pl.Series:
+    ids = [_id(value) for value in values]
+    if all(value is None or isinstance(value, int) for value in ids):
+        return pl.Series(ids, dtype=pl.Int64)
+    return pl.Series([value if value is None else str(value) for value in ids], dtype=pl.String)
+
+
+def _id(value: Any) -> int | str | None:
+    if isinstance(value, str):
+        return value
+    if value is None or type(value).__name__ in ("NAType", "NaTType") or value != value:
+        return None
+    if isinstance(value, Integral | Real) and not isinstance(value, bool):
+        number: Any = value
+        if abs(number) < (2**63 if isinstance(value, Integral) else _EXACT_INTEGERS) and number == int(number):
+            return int(number)
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
+
+
+def _is_date(value: Any) -> bool:
+    if isinstance(value, str):
+        return not is_number(value)
+    return isinstance(value, date | np.datetime64)
+
+
+def _refuse(bad: NDArray[np.bool_], column: NDArray | pl.Series, name: str, cause: str) -> None:
+    if bad.any():
+        first = int(bad.argmax())
+        raise InputError(
+            f"{name} is {cause} in {bad.sum():,} of {len(bad):,} rows; "
+            f"the first is {quoted(str(column[first]))} at position {first}"
+        )

@@ -1,0 +1,147 @@
+"""`fit`: the estimate of a finished log."""
+
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import numpy as np
+
+from stream_lnet.errors import InputError
+from stream_lnet.model.adaptive import estimate_adaptive
+from stream_lnet.model.compiled import serial_blas
+from stream_lnet.model.counts import Pairs
+from stream_lnet.model.paper import MAX_BINS, estimate_paper
+from stream_lnet.model.paper_descent import Radii
+from stream_lnet.offline.inputs import read_events
+from stream_lnet.offline.result import FitResult
+
+MAX_RANK = 64  # the solver's blocks grow with the square of each rank
+
+
+def fit(
+    source: Any,
+    target: Any,
+    time: Any,
+    *,
+    count: Any = None,
+    span: tuple[Any, Any] | None = None,
+    undirected: bool = False,
+    bipartite: bool = False,
+    held_out: tuple[Any, Any] | None = None,
+    method: Literal["default", "paper"] = "default",
+    ranks: tuple[int, int, int] | None = None,
+    node_effects: bool | None = None,
+    baseline_rate: float | None = None,
+    bins: int | None = None,
+    intervals: int | None = None,
+    step: float | None = None,
+    radii: tuple[float, float, float, float] | None = None,
+) -> FitResult:
+    """Find the intervals of a finished log, and the rate of every pair in each.
+
+    Parameters
+    ----------
+    source, target, time
+        One entry an event, in any order: arrays, lists or data frame columns. Ids are numbers or text.
+        Times are numbers, which keep their unit, or dates, which become Unix seconds.
+    count
+        The events that each row stands for; 1 by default. A row with 0 only makes its nodes known.
+    span
+        The start and end of the observation. By default, from the first event to just after the last.
+    undirected, bipartite
+        Whether (a, b) and (b, a) are one pair; whether sources and targets are separate sets of nodes.
+    held_out
+        The sources and the targets of pairs to treat as unobserved. The result still predicts them.
+    method
+        "paper" is Algorithm 1 of Zhang and Wang as written.
+    ranks
+        Of the source, target and temporal embeddings. Chosen from the data by default.
+    node_effects
+        Whether volume and each node's activity get terms of their own, so that a change of volume alone is no
+        change point. True in the default method; the paper has none.
+    baseline_rate
+        Without node effects, the rate of a pair whose low-rank term is 0. By default the mean rate of a pair.
+    bins
+        The number of small bins to merge. Chosen from the size of the log by default.
+    intervals
+        The number of merged intervals. Chosen from the data by default.
+    step, radii
+        The paper's method only: its step constant c, and the radii (c_S, c_1, c_2, c_3) of its projections.
+
+    Raises
+    ------
+    InputError
+        If the events or an argument cannot be used. It is also a ValueError.
+    FitError
+        If the given `step` diverges.
+
+    Examples
+    --------
+    Two pairs of friends trade partners at time 60:
+
+    >>> time = np.arange(1000) / 10
+    >>> source = np.random.default_rng(0).integers(4, size=1000)
+    >>> result = fit(source, np.where(time < 60, source ^ 1, source ^ 2), time)
+    >>> result.change_points.tolist()
+    [60.0]
+    >>> [node for node, rate in result.partners(0, time=80, top=1)]
+    [2]
+    """
+    _check_method(method, node_effects, step, radii)
+    if undirected and bipartite:
+        raise InputError("a network cannot be both undirected and bipartite: bipartite alone covers it")
+    for name, value in {"bins": bins, "intervals": intervals}.items():
+        if value is not None and not (_is_whole(value) and 1 <= value <= MAX_BINS):
+            raise InputError(f"{name} must be a whole number from 1 to {MAX_BINS}, not {value!r}")
+    if bins and intervals and intervals > bins:
+        raise InputError(f"intervals is {intervals}, more than the {bins} bins")
+    for name, number in {"baseline_rate": baseline_rate, "step": step}.items():
+        if number is not None and not _is_positive(number):
+            raise InputError(f"{name} must be a positive, finite number, not {number!r}")
+
+    kind = "bipartite" if bipartite else "undirected" if undirected else "directed"
+    network, timeline = read_events(source, target, time, count, kind=kind, span=span, held_out=held_out)
+    shared: dict[str, Any] = {
+        "ranks": None if ranks is None else _checked_ranks(ranks, timeline.pairs),
+        "baseline_rate": baseline_rate or timeline.mean_rate,
+        "bins": bins,
+        "intervals": intervals,
+    }
+    with serial_blas():
+        if method == "paper":
+            estimate = estimate_paper(timeline, step=step, radii=None if radii is None else Radii(*radii), **shared)
+        else:
+            estimate = estimate_adaptive(timeline, node_effects=node_effects is None or bool(node_effects), **shared)
+    return FitResult(network, estimate)
+
+
+def _check_method(method: str, node_effects: bool | None, step: float | None, radii: Any) -> None:
+    if method not in ("default", "paper"):
+        raise InputError(f'method must be "default" or "paper", not {method!r}')
+    if method == "paper" and node_effects:
+        raise InputError("the paper's method has no node effects")
+    if method != "paper" and (step is not None or radii is not None):
+        raise InputError("step and radii belong to the paper's method; the default method has neither")
+    if radii is not None and not (np.shape(radii) == (4,) and all(map(_is_positive, radii))):
+        raise InputError(f"radii must be four positive numbers (core, source, target, temporal), not {radii!r}")
+
+
+def _checked_ranks(ranks: Any, pairs: Pairs) -> tuple[int, ...]:
+    if not (isinstance(ranks, tuple | list | np.ndarray) and len(ranks) == 3 and all(map(_is_whole, ranks))):
+        raise InputError(f"ranks must be three whole numbers (source, target, temporal), not {ranks!r}")
+    ranks = tuple(map(int, ranks))
+    if not 1 <= min(ranks) <= max(ranks) <= MAX_RANK:
+        raise InputError(f"ranks must lie from 1 to {MAX_RANK}, not {ranks}")
+    for role, rank, size in (("source", ranks[0], pairs.sources), ("target", ranks[1], pairs.targets)):
+        if rank > size:
+            raise InputError(f"ranks is {ranks}, but the {role} rank cannot exceed the number of {role}s, {size}")
+    if pairs.symmetric and ranks[0] != ranks[1]:
+        raise InputError(f"ranks is {ranks}, but an undirected network needs equal source and target ranks")
+    return ranks
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _is_positive(value: Any) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < np.inf

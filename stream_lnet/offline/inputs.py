@@ -1,0 +1,112 @@
+"""From a user's columns to a timeline of numbered events, with every cause of refusal named."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from stream_lnet.errors import InputError
+from stream_lnet.messages.batch import MAX_COUNT
+from stream_lnet.model.counts import Floats, Pairs
+from stream_lnet.model.timeline import Timeline, typical_step
+from stream_lnet.offline.columns import as_column, read_counts, read_ids, read_times
+from stream_lnet.offline.names import Names
+
+
+@dataclass(frozen=True)
+class Network:
+    """Who is in a fitted log, and how to read it. Unless it is bipartite, sources and targets are the same table."""
+
+    sources: Names
+    targets: Names
+    kind: str  # "directed", "undirected" or "bipartite"
+    self_loops: bool  # whether a node can be its own partner
+    dated: bool  # whether the times were given as dates
+
+
+def read_events(
+    source: Any, target: Any, time: Any, count: Any, *, kind: str, span: Any, held_out: Any
+) -> tuple[Network, Timeline]:
+    """The arguments are those of `stream_lnet.fit`."""
+    given = {"source": source, "target": target, "time": time} | ({} if count is None else {"count": count})
+    columns = _equal_columns(given)
+    if not len(columns["time"]):
+        raise InputError("there are no events to fit")
+    times, dated = read_times(columns["time"], "time")
+    counts = np.broadcast_to(1.0, len(times)) if count is None else read_counts(columns["count"])
+    if count is not None and counts.max() > MAX_COUNT:
+        raise InputError(f"count is {counts.max():g} at position {counts.argmax()}, above the limit of {MAX_COUNT:,}")
+    ids = [read_ids(columns[name], name) for name in ("source", "target")]
+    hidden = _held_out_ids(held_out) or [column.clear() for column in ids]
+    sources, targets = _names(ids, hidden, kind)
+    source, target = sources.rows(ids[0], "source"), targets.rows(ids[1], "target")
+
+    self_loops = kind == "bipartite" or bool(((source == target) & (counts > 0)).any())
+    pairs = Pairs(len(sources), len(targets), kind == "undirected", self_loops)
+    keep = counts > 0
+    if len(hidden[0]):
+        keys = np.unique(pairs.key(sources.rows(hidden[0], "source"), targets.rows(hidden[1], "target")))
+        held = np.divmod(keys, pairs.targets)
+        held = (held[0], held[1]) if self_loops else (held[0][held[0] != held[1]], held[1][held[0] != held[1]])
+        pairs = Pairs(pairs.sources, pairs.targets, pairs.symmetric, self_loops, held)
+        keep &= ~np.isin(pairs.key(source, target), keys)
+    if not keep.any():
+        cause = "every event is on a held-out pair" if counts.any() else "every count is 0"
+        raise InputError(f"there are no events to fit: {cause}")
+
+    rows: Any = slice(None) if (times[1:] >= times[:-1]).all() else np.argsort(times)
+    start, end = _span(span, times[rows])
+    if not keep.all():
+        rows = np.arange(len(times))[rows][keep[rows]]
+    counts = counts if count is None else counts[rows]
+    times = times[rows]
+    timeline = Timeline(pairs, source[rows], target[rows], times, counts[: len(times)], start, end)
+    return Network(sources, targets, kind, self_loops, dated), timeline
+
+
+def _equal_columns(given: dict[str, Any]) -> dict[str, Any]:
+    columns = {name: as_column(values, name) for name, values in given.items()}
+    if len({len(column) for column in columns.values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(column):,}" for name, column in columns.items())
+        raise InputError(f"the columns differ in length: {lengths}")
+    return columns
+
+
+def _held_out_ids(held_out: Any) -> list[pl.Series] | None:
+    if held_out is None:
+        return None
+    if not isinstance(held_out, tuple) or len(held_out) != 2:
+        raise InputError("held_out must be a tuple of two columns: (sources, targets)")
+    columns = _equal_columns(dict(zip(("held_out[0]", "held_out[1]"), held_out, strict=True)))
+    return [read_ids(column, name) for name, column in columns.items()] if len(columns["held_out[0]"]) else None
+
+
+def _names(ids: list[pl.Series], hidden: list[pl.Series], kind: str) -> tuple[Names, Names]:
+    if kind == "bipartite":
+        return Names.of(ids[0], hidden[0]), Names.of(ids[1], hidden[1])
+    names = Names.of(*ids, *hidden)
+    if len(names) < 2:
+        raise InputError(f"a network needs at least two nodes, but the events name only one node, {names.ids[0]!r}")
+    return names, names
+
+
+def _span(span: Any, times: Floats) -> tuple[float, float]:
+    """A half-open span around the sorted times. By default the last time lasts as long as a typical one."""
+    first, last = float(times[0]), float(times[-1])
+    if span is None:
+        if first == last:
+            raise InputError(f"all events are at one instant, {first:.15g}, so they have no rate: give a span")
+        start, end = first, last + typical_step(times)
+    else:
+        ends = read_times(as_column(span, "span"), "span")[0]
+        if len(ends) != 2 or not ends[0] < ends[1]:
+            raise InputError(f"span must be (start, end) with the start before the end, not {span!r}")
+        start, end = ends.tolist()
+        if first < start or last > end:
+            raise InputError(
+                f"the times run from {first:.15g} to {last:.15g}, outside the span from {start:.15g} to {end:.15g}"
+            )
+    if not np.isfinite(end - start):
+        raise InputError(f"the times from {start:g} to {end:g} are too far apart to subtract")
+    return start, max(end, float(np.nextafter(last, np.inf)))
