@@ -22,6 +22,15 @@ from stream_lnet.messages.text import quoted
 SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 CONNECT_SECONDS = 10  # a healthy broker answers in milliseconds; a person waits about this long
 STOP_SECONDS = 2  # aiokafka's stop() waits for ever while the broker is down
+_REMEDIES = {
+    errors.TopicAuthorizationFailedError: "grant Read on the input and state topics, and Write on the outputs",
+    errors.GroupAuthorizationFailedError: "grant Read on the group",
+    errors.TransactionalIdAuthorizationFailed: "grant Write on transactional ids that start with stream-lnet.",
+    errors.ClusterAuthorizationFailedError: "grant IdempotentWrite on the cluster",
+    errors.MessageSizeTooLargeError: "the output topics need a max.message.bytes of at least 1 MB",
+    errors.InvalidTransactionTimeout: "the brokers need a transaction.max.timeout.ms of at least two minutes",
+    errors.IncompatibleBrokerVersion: "the brokers are too old",
+}
 _ADDRESS = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+)(:(?P<port>\d{1,5}))?")
 
 
@@ -129,9 +138,18 @@ class Connection:
 
 def describe(error: BaseException) -> str:
     """A client's error in one line."""
-    if isinstance(error, TimeoutError):
-        return "no answer in time"
-    return describe(error.__cause__) if type(error) is errors.KafkaError and error.__cause__ else str(error)
+    return "no answer in time" if isinstance(error, TimeoutError) else str(_unwrapped(error))
+
+
+def raise_if_lasting(error: BaseException) -> None:
+    """Raise a BrokerError if no retry can mend this error of a client."""
+    if remedy := _REMEDIES.get(type(_unwrapped(error))):
+        raise BrokerError(f"Kafka refuses: {describe(error)}; {remedy}") from error
+
+
+def _unwrapped(error: BaseException) -> BaseException:
+    """aiokafka wraps what its background tasks raise in a bare KafkaError."""
+    return _unwrapped(error.__cause__) if type(error) is errors.KafkaError and error.__cause__ else error
 
 
 @asynccontextmanager

@@ -1,7 +1,7 @@
 """Writing records in bulk, and sending a log or a simulation into a topic."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 
 from aiokafka import AIOKafkaProducer
@@ -90,6 +90,6 @@ async def _open_producer(
         yield producer, partitions
 
 
-async def _write_round(producer: AIOKafkaProducer, topic: str, shares: dict[int, Sequence[Record]]) -> None:
+async def _write_round(producer: AIOKafkaProducer, topic: str, shares: Mapping[int, Sequence[Record]]) -> None:
     async with asyncio.timeout(SEND_SECONDS):
         await asyncio.gather(*(write(producer, topic, partition, share) for partition, share in shares.items()))

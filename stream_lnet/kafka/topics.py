@@ -4,13 +4,14 @@ import asyncio
 import difflib
 import logging
 import re
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
-from aiokafka import errors
+from aiokafka import TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
+from aiokafka.structs import OffsetAndMetadata
 
 from stream_lnet.errors import BrokerError, InputError
 from stream_lnet.kafka.connection import Connection, started
@@ -63,9 +64,9 @@ class Topics:
         return f"{self.stem}.state"
 
 
-def check_name(topic: str) -> None:
-    if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", topic):
-        raise InputError(f"{quoted(topic)} is not a topic name: use up to 249 letters, digits, dots, _ and -")
+def check_name(name: str, of: str = "topic") -> None:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name):
+        raise InputError(f"{quoted(name)} is not a {of} name: use up to 249 letters, digits, dots, _ and -")
 
 
 class Admin:
@@ -118,6 +119,12 @@ class Admin:
         (response,) = await self._client.describe_configs([ConfigResource(ConfigResourceType.TOPIC, topic)])
         *_, entries = response.resources[0]
         return {name: value for name, value, *_ in entries}
+
+    async def committed(self, group: str, topic: str, partitions: Collection[int]) -> dict[int, OffsetAndMetadata]:
+        """The group's offsets in those of the partitions that have one."""
+        asked = [TopicPartition(topic, partition) for partition in partitions]
+        found = await self._client.list_consumer_group_offsets(group, partitions=asked)
+        return {place.partition: mark for place, mark in found.items() if mark.offset >= 0}
 
     async def _wait_for(self, topic: str, partitions: int) -> int:
         async with asyncio.timeout(CREATE_SECONDS):

@@ -85,7 +85,7 @@ def encode_nodes(update: Update, bipartite: bool, skip: set[bytes]) -> list[tupl
     """
     records: list[tuple[bytes, bytes | None]] = []
     if (moved := update.moved) is not None:
-        sends, receives = (np.isfinite(vectors).all(axis=1).tolist() for vectors in (moved.source, moved.target))
+        sends, receives = (np.isfinite(vectors[:, 0]).tolist() for vectors in (moved.source, moved.target))
         roles = ["source" if sender else "target" for sender in sends] if bipartite else [""] * len(sends)
         keys = [embedding_key(update.network, node, role) for node, role in zip(moved.nodes, roles, strict=True)]
         rows = [row for row, key in enumerate(keys) if key not in skip]

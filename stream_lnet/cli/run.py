@@ -1,0 +1,150 @@
+"""``stream-lnet run``: the service."""
+
+import logging
+import signal
+import sys
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from stream_lnet.cli.broker_options import BrokerFlags, OutputPrefix
+from stream_lnet.cli.options import EngineFlags, Json, duration, flag
+from stream_lnet.cli.signals import on_signals
+from stream_lnet.errors import InputError
+from stream_lnet.messages.text import counted
+
+if TYPE_CHECKING:
+    from stream_lnet.kafka.settings import ServiceSettings
+    from stream_lnet.messages.events import Fields
+    from stream_lnet.messages.updates import Status, Update
+    from stream_lnet.web.board import Board
+
+log = logging.getLogger(__name__)
+
+USUAL_PORT = 8080
+
+
+@dataclass(frozen=True)
+class FieldFlags:
+    """Where the messages keep each part of an event."""
+
+    source: Annotated[str, flag("The sender: a name, or a path such as flow.src.", "FIELD", "Messages")] = "source"
+    target: Annotated[str, flag("The receiver.", "FIELD", "Messages")] = "target"
+    time: Annotated[str, flag("The time: epoch seconds to nanoseconds, or ISO 8601.", "FIELD", "Messages")] = "time"
+    record_time: Annotated[bool, flag("Take the Kafka record's timestamp as the time.", section="Messages")] = False
+    count: Annotated[str, flag("Events that one stands for, if present; or 'none'.", "FIELD", "Messages")] = "count"
+    network: Annotated[str, flag("The network's name, if present; or 'none'.", "FIELD", "Messages")] = "network"
+    timezone: Annotated[str | None, flag("Zone of dates that name none (default: UTC).", "ZONE", "Messages")] = None
+
+    def fields(self) -> "Fields":
+        from stream_lnet.messages.events import Fields
+
+        count, network = (None if name.lower() == "none" else name for name in (self.count, self.network))
+        return Fields(self.source, self.target, None if self.record_time else self.time, count, network, self.timezone)
+
+
+@dataclass(frozen=True)
+class ServiceFlags(FieldFlags):
+    """How the service reads its topic. One left at None keeps the service's default."""
+
+    stop_at_end: Annotated[bool, flag("Read to the present end, close the open bins, and exit.")] = False
+    output_prefix: OutputPrefix = ""
+    group: Annotated[str, flag("The consumer group (default: stream-lnet.PREFIX).", "NAME", "Kafka")] = ""
+    keyed: Annotated[bool, flag("Each network is in one partition: share them out.", section="Kafka")] = False
+    skip_history: Annotated[bool, flag("On the first start, begin at the topic's end.", section="Kafka")] = False
+    reset_bad_state: Annotated[bool, flag("Discard a checkpoint that cannot be used.", section="Kafka")] = False
+    max_networks: Annotated[
+        int | None, flag("Reject networks past this many (default: 1000).", "N", "Kafka", min=1)
+    ] = None
+    idle_timeout: Annotated[
+        str | None, flag("Stop waiting for a partition this long quiet (default: 10s).", "DURATION", "Kafka")
+    ] = None
+    silence_timeout: Annotated[
+        str | None,
+        flag("Close the last bins after this long a silence (default: bin + grace + idle).", "DURATION", "Kafka"),
+    ] = None
+    session_timeout: Annotated[
+        str | None, flag("Replace an instance this long unheard (default: 10s).", "DURATION", "Kafka")
+    ] = None
+
+    def settings(self, topic: str, engine: EngineFlags) -> "ServiceSettings":
+        from stream_lnet.kafka.settings import ServiceSettings
+        from stream_lnet.kafka.topics import Topics
+
+        given = {name: getattr(self, name) for name in ("group", "keyed", "stop_at_end", "skip_history")}
+        given |= {"reset_bad_state": self.reset_bad_state, "max_networks": self.max_networks}
+        for name in ("idle", "silence", "session"):
+            if (text := getattr(self, f"{name}_timeout")) is not None:
+                given[f"{name}_seconds"] = duration(f"--{name}-timeout", text)
+        chosen = {name: value for name, value in given.items() if value is not None}
+        return ServiceSettings(Topics(topic, self.output_prefix), engine.settings(), self.fields(), **chosen)
+
+
+def run(
+    broker: BrokerFlags,
+    engine: EngineFlags,
+    reading: ServiceFlags,
+    as_json: Json = False,
+    log_format: Annotated[Literal["text", "json"], flag("Of the log on standard error.", "text|json")] = "text",
+    http_host: Annotated[str, flag("Serve the page, metrics and probes here.", "ADDRESS", "HTTP")] = "127.0.0.1",
+    http_port: Annotated[
+        int | None, flag(f"0 for any (default: {USUAL_PORT}, or any if that is taken).", "PORT", "HTTP", min=0)
+    ] = None,
+) -> None:
+    """Watch a Kafka topic of edges, and publish alerts and embeddings exactly once.
+
+    State is kept in Kafka. Start more instances with the same flags for failover.
+
+    Examples:
+      stream-lnet run --brokers localhost:9092 --topic edges --bin-width 1m
+      stream-lnet run --brokers localhost:9092 --topic flows --bin-width 5m --source src.ip --target dst.ip
+      stream-lnet run --brokers localhost:9092 --topic tenants --bin-width 1m --network tenant --keyed
+    """
+    with on_signals(sys.exit, signal.SIGTERM):  # during the slow imports there is nothing to save
+        from stream_lnet.cli.service_log import service_log
+        from stream_lnet.kafka.service import Service
+        from stream_lnet.web.board import Board
+
+    connection, topic = broker.destination()
+    settings = reading.settings(topic, engine)
+    board = Board(topic, timezone=reading.timezone or "UTC")
+    service = Service(connection, settings, [board, _JsonPrinter()] if as_json else [board])
+    with ExitStack() as stack:
+        stack.enter_context(on_signals(service.stop, signal.SIGTERM, signal.SIGINT))
+        stack.enter_context(service_log(log_format == "json"))
+        url = _serve(stack, board, http_host, http_port)
+        _sum_up(service.run(on_start=lambda: log.info(f"The page, /metrics, /healthz and /readyz are at {url}")))
+
+
+class _JsonPrinter:
+    def on_update(self, update: "Update") -> None:
+        from stream_lnet.cli.terminal import print_alert
+
+        for alert in update.alerts:
+            print_alert(alert, as_json=True)
+
+    def on_status(self, status: "Status") -> None:
+        pass
+
+
+def _serve(stack: ExitStack, board: "Board", host: str, port: int | None) -> str:
+    from stream_lnet.web.server import serve
+
+    try:
+        return stack.enter_context(serve(board, host, USUAL_PORT if port is None else port))
+    except InputError:
+        if port is not None:
+            raise
+        return stack.enter_context(serve(board, host, 0))
+
+
+def _sum_up(status: "Status") -> None:
+    rejected = sum(status.rejected.values())
+    reasons = ", ".join(f"{number:,} {reason}" for reason, number in sorted(status.rejected.items()))
+    fields = {name: getattr(status, name) for name in ("events_read", "events_counted", "events_held", "rejected")}
+    log.info(
+        f"Stopped. Read {counted(status.events_read, 'event')}: {status.events_counted:,} counted, "
+        f"{status.events_held:,} held, {rejected:,} rejected{f' ({reasons})' if reasons else ''}. "
+        f"Closed {counted(status.bins_closed, 'bin')}.",
+        extra={"fields": {**fields, "offsets_lost": status.offsets_lost, "bins_closed": status.bins_closed}},
+    )

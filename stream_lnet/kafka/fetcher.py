@@ -1,0 +1,166 @@
+"""Reading the committed records of chosen partitions, from chosen offsets.
+
+This stands on aiokafka's client and record parser, in place of its consumer's ``getmany``. That call builds an object
+for each record on the event loop, which costs more than the rest of ingestion; it does not say how fresh a partition's
+end is, which idleness rests on; and it drops what it has fetched for a partition that is paused.
+"""
+
+import asyncio
+import random
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from aiokafka import TopicPartition, errors
+from aiokafka.client import AIOKafkaClient
+from aiokafka.protocol.fetch import FetchRequest
+from aiokafka.protocol.offset import OffsetRequest
+from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
+from aiokafka.record.memory_records import MemoryRecords
+
+from stream_lnet.kafka.connection import Connection, started
+
+PARTITION_BYTES = 2**20  # of a fetch: some 15,000 events, enough to spread the cost of a round
+RESPONSE_BYTES = 16 * 2**20  # bounds a round's memory however many partitions there are
+UNPACKED_BYTES = 8 * 2**20  # of a partition's fetch once decompressed; the rest is fetched again
+REQUEST_SECONDS = 15  # a broker that takes longer is treated as down
+METADATA_SECONDS = 1  # how soon a new partition is noticed: before a producer's events in it are late
+RETRY_SECONDS = 0.2
+_READ_COMMITTED, _EARLIEST, _LATEST = 1, -2, -1
+
+
+@dataclass(frozen=True)
+class Fetched:
+    """A broker's answer for one partition."""
+
+    partition: int
+    offset: int  # the one asked for
+    out_of_range: bool = False
+    end: int = -1  # after the last record, committed or not
+    aborted: Collection[tuple[int, int]] = ()  # the producer and first offset of each aborted transaction
+    data: bytes = b""
+
+    def unpack(self, stop: int | None = None) -> tuple[list[Any], int]:
+        """The committed records before offset ``stop``, and the offset to fetch next. Offsets can have gaps."""
+        records: list[Any] = []
+        position, size = self.offset, 0
+        upcoming = sorted(self.aborted, key=lambda transaction: -transaction[1])
+        aborting: set[int] = set()
+        batches = MemoryRecords(self.data)
+        while size < UNPACKED_BYTES and batches.has_next():
+            batch = batches.next_batch()
+            if not batch.validate_crc():
+                raise errors.CorruptRecordException(f"partition {self.partition} has a bad checksum at {position}")
+            while upcoming and upcoming[-1][1] < batch.next_offset:
+                aborting.add(upcoming.pop()[0])
+            if batch.is_control_batch:
+                if any(ControlRecord.parse(marker.key) == ABORT_MARKER for marker in batch):
+                    aborting.discard(batch.producer_id)
+            elif not (batch.is_transactional and batch.producer_id in aborting):
+                found = list(batch)
+                records += found
+                if getattr(batch, "compression_type", None) != 0:
+                    size += sum([len(record.value or b"") for record in found])
+            position = max(position, batch.next_offset)
+        if stop is not None:
+            position = max(self.offset, min(position, stop))
+        first, last = (bisect_left(records, bound, key=lambda r: r.offset) for bound in (self.offset, position))
+        return records[first:last], position
+
+
+class Fetcher:
+    """Fetches from one topic."""
+
+    def __init__(self, client: AIOKafkaClient, topic: str) -> None:
+        self._client, self._topic = client, topic
+
+    @property
+    def partitions(self) -> list[int]:
+        return sorted(self._client.cluster.partitions_for_topic(self._topic) or ())
+
+    async def fetch(self, positions: Mapping[int, int], wait_seconds: float = 0.0) -> list[Fetched]:
+        """Ask all leaders at once. A partition that cannot be reached just now is left out of the answer."""
+        answers = await asyncio.gather(
+            *(
+                self._fetch_from(node, {partition: positions[partition] for partition in partitions}, wait_seconds)
+                for node, partitions in self._by_leader(positions).items()
+            )
+        )
+        fetched = sorted((each for answer in answers for each in answer), key=lambda each: each.partition)
+        if len(fetched) < len(positions):
+            await asyncio.sleep(RETRY_SECONDS)
+        return fetched
+
+    async def starts(self, partitions: Collection[int]) -> dict[int, int]:
+        """The first offset that retention has left in each partition."""
+        return await self._offsets(partitions, _EARLIEST, _READ_COMMITTED)
+
+    async def ends(self, partitions: Collection[int], committed: bool = True) -> dict[int, int]:
+        """The offset after each partition's last record, or, if ``committed``, before its first open transaction."""
+        return await self._offsets(partitions, _LATEST, _READ_COMMITTED if committed else 0)
+
+    def _by_leader(self, partitions: Iterable[int]) -> dict[int, list[int]]:
+        leaders = defaultdict(list)
+        for partition in partitions:
+            leader = self._client.cluster.leader_for_partition(TopicPartition(self._topic, partition))
+            if leader is not None and leader >= 0:
+                leaders[leader].append(partition)
+        return leaders
+
+    async def _fetch_from(self, node: int, positions: Mapping[int, int], wait_seconds: float) -> list[Fetched]:
+        wanted = [(partition, offset, PARTITION_BYTES) for partition, offset in positions.items()]
+        random.shuffle(wanted)  # a broker fills its response in this order
+        request = FetchRequest(int(wait_seconds * 1000), 1, RESPONSE_BYTES, _READ_COMMITTED, [(self._topic, wanted)])
+        fetched = []
+        for partition, code, end, *rest in await self._ask(node, request):
+            if code == errors.OffsetOutOfRangeError.errno:
+                fetched.append(Fetched(partition, positions[partition], out_of_range=True))
+            elif self._succeeded(code):
+                aborted = rest[2] if len(rest) > 3 else rest[1]  # the field before it came with version 5
+                fetched.append(Fetched(partition, positions[partition], False, end, aborted or (), rest[-1] or b""))
+        return fetched
+
+    async def _offsets(self, partitions: Collection[int], which: int, isolation: int) -> dict[int, int]:
+        offsets: dict[int, int] = {}
+        async with asyncio.timeout(REQUEST_SECONDS):
+            while True:
+                for node, led in self._by_leader(set(partitions) - offsets.keys()).items():
+                    request = OffsetRequest(-1, isolation, [(self._topic, [(partition, which) for partition in led])])
+                    answers = await self._ask(node, request)
+                    offsets |= {partition: offset for partition, code, _, offset in answers if self._succeeded(code)}
+                if len(offsets) == len(partitions):
+                    return offsets
+                await asyncio.sleep(RETRY_SECONDS)
+
+    async def _ask(self, node: int, request: Any) -> list[Any]:
+        try:
+            response = await self._client.send(node, request)
+        except errors.KafkaError as error:
+            if not error.retriable:
+                raise
+            return []
+        return [answer for _, answers in response.topics for answer in answers]
+
+    def _succeeded(self, code: int) -> bool:
+        """False for an error that passes, such as a change of leader; the metadata is refreshed by the clock."""
+        if code == errors.TopicAuthorizationFailedError.errno:
+            raise errors.TopicAuthorizationFailedError(self._topic)
+        return not code
+
+
+@asynccontextmanager
+async def open_fetcher(connection: Connection, topic: str) -> AsyncIterator[Fetcher]:
+    """A fetcher on connections of its own, since a fetch that waits for data blocks every request behind it."""
+    client = AIOKafkaClient(
+        **connection.options, metadata_max_age_ms=METADATA_SECONDS * 1000, request_timeout_ms=REQUEST_SECONDS * 1000
+    )
+    async with started(client):
+        fetcher = Fetcher(client, topic)
+        client.add_topic(topic)
+        async with asyncio.timeout(REQUEST_SECONDS):
+            while not (await client.force_metadata_update() and fetcher.partitions):
+                await asyncio.sleep(RETRY_SECONDS)
+        yield fetcher

@@ -1,0 +1,89 @@
+"""Results and counts that wait for the next commit."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from stream_lnet.kafka.publisher import Record
+from stream_lnet.kafka.topics import Topics
+from stream_lnet.messages.batch import Rejection
+from stream_lnet.messages.updates import Update
+from stream_lnet.messages.wire import Rejected, encode_nodes, encode_temporal
+
+# Past either a commit is due at once. Each stands for some tens of megabytes.
+MAX_REJECTED = 30_000
+MAX_EMBEDDINGS = 500_000
+
+
+@dataclass
+class Tally:
+    """Counts of work. Events read are those counted, those rejected, and the rise in those held."""
+
+    read: int = 0
+    counted: int = 0
+    rejected: Counter[str] = field(default_factory=Counter)
+    offsets_lost: int = 0
+    fit_seconds: float = 0.0
+    bins_closed: int = 0
+
+    def add(self, other: "Tally") -> None:
+        for name, value in vars(other).items():
+            setattr(self, name, getattr(self, name) + value)
+
+
+class Outbox:
+    """All that a shard has produced since its last commit."""
+
+    def __init__(self) -> None:
+        self.tally = Tally()
+        self.updates: list[Update] = []
+        self.examples: dict[str, Rejection] = {}  # the first of each reason
+        self.has_alerts = False
+        self._rejections: dict[tuple[int, int, str], tuple[Rejection, int]] = {}  # the first, and how many
+        self._embeddings = 0
+
+    def __bool__(self) -> bool:
+        return bool(self.updates or self._rejections)
+
+    @property
+    def full(self) -> bool:
+        return len(self._rejections) > MAX_REJECTED or self._embeddings > MAX_EMBEDDINGS
+
+    def add(self, update: Update) -> None:
+        self.updates.append(update)
+        self.has_alerts |= bool(update.alerts)
+        self.tally.bins_closed += update.events > 0
+        self._embeddings += len(update.moved.nodes) if update.moved else 0
+
+    def reject(self, rejections: Iterable[Rejection]) -> None:
+        """The events of one message that share a reason make one record."""
+        for rejection in rejections:
+            key = (rejection.lane, rejection.origin, rejection.reason)
+            first, events = self._rejections.get(key, (rejection, 0))
+            self._rejections[key] = (first, events + 1)
+            self.tally.rejected[rejection.reason] += 1
+            self.examples.setdefault(rejection.reason, rejection)
+
+    def records(self, topics: Topics, bipartite: bool) -> dict[str, list[Record]]:
+        """What to write, by topic. Of a node that moved in several fits only the newest embedding is written."""
+        alerts = [alert for update in self.updates for alert in update.alerts]
+        written: set[bytes] = set()
+        fits = [encode_nodes(update, bipartite, written) + encode_temporal(update) for update in self.updates[::-1]]
+        return {
+            topics.alerts: [(alert.id.encode(), alert.model_dump_json().encode()) for alert in alerts],
+            topics.embeddings: [record for fit in fits[::-1] for record in fit],
+            topics.rejected: [_rejected(topics.events, *entry) for entry in self._rejections.values()],
+        }
+
+
+def _rejected(topic: str, first: Rejection, events: int) -> Record:
+    message = Rejected(
+        reason=first.reason,
+        detail=first.detail,
+        topic=topic,
+        partition=first.lane,
+        offset=first.origin,
+        events=events,
+        content=first.content,
+    )
+    return f"{first.lane}:{first.origin}".encode(), message.model_dump_json().encode()

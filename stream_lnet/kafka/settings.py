@@ -1,0 +1,52 @@
+"""The service's settings."""
+
+from dataclasses import dataclass, field
+
+from stream_lnet.errors import InputError
+from stream_lnet.kafka.topics import Topics
+from stream_lnet.messages.events import Fields
+from stream_lnet.stream.settings import EngineSettings
+
+HEARTBEATS = 6  # in a session timeout: several can be lost, and a rebalance is noticed soon
+
+
+@dataclass(frozen=True)
+class ServiceSettings:
+    """Durations here are seconds on the wall clock; those of the engine are on the events' clock."""
+
+    topics: Topics
+    engine: EngineSettings
+    fields: Fields = field(default_factory=Fields)
+    group: str = ""  # empty: named after the output topics
+    keyed: bool = False  # each network lies in one partition, so that instances can share the partitions
+    stop_at_end: bool = False
+    skip_history: bool = False
+    reset_bad_state: bool = False
+    idle_seconds: float = 10.0  # above the lingering and the retries of a healthy producer
+    silence_seconds: float | None = None  # None: until the newest bin and its grace period have surely passed
+    session_seconds: float = 10.0  # a failover takes this long; brokers accept no less than 6 by default
+    max_networks: int = 1000  # in a shard: bounds what a field of random names can cost
+
+    def __post_init__(self) -> None:
+        if self.keyed and self.fields.network is None:
+            raise InputError("--keyed shares networks among instances, so it needs a --network field")
+        if not 1 <= self.session_seconds <= 3600:
+            raise InputError(f"--session-timeout is {self.session_seconds:g} s: it should be from 1 s to 1 h")
+
+    @property
+    def group_id(self) -> str:
+        return self.group or f"stream-lnet.{self.topics.stem}"
+
+    @property
+    def heartbeat_seconds(self) -> float:
+        return self.session_seconds / HEARTBEATS
+
+    @property
+    def silence_after(self) -> float:
+        if self.silence_seconds is not None:
+            return self.silence_seconds
+        return self.engine.bin_width + self.engine.grace_period + self.idle_seconds
+
+    def shards(self, partitions: int) -> int:
+        """A shard is what one instance owns as a whole: all the partitions, or one of them if networks are keyed."""
+        return partitions if self.keyed else 1

@@ -1,0 +1,135 @@
+"""One shard, from taking it over to giving it up: fence, restore, then read, fit and commit in turn."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from aiokafka import errors
+
+from stream_lnet.kafka.connection import Connection, describe, raise_if_lasting
+from stream_lnet.kafka.fetcher import open_fetcher
+from stream_lnet.kafka.group import Membership
+from stream_lnet.kafka.processor import Processor
+from stream_lnet.kafka.publisher import Record
+from stream_lnet.kafka.reader import Reader
+from stream_lnet.kafka.recovery import find_remains, resume
+from stream_lnet.kafka.reporter import Reporter
+from stream_lnet.kafka.settings import ServiceSettings
+from stream_lnet.kafka.topics import Admin
+from stream_lnet.kafka.writer import Writer, open_writer
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+# The wait before the next commit: at least so many seconds, and so many times the length of the last commit.
+ALERT_WAIT = (0.0, 1)  # at once, unless commits would crowd out the fits
+OUTPUT_WAIT = (1.0, 5)  # embeddings and rejections
+OFFSET_WAIT = (5.0, 20)  # nothing to publish: it only shortens the reading after a crash
+LONGEST_WAIT_SECONDS = 30.0
+
+
+@dataclass
+class Context:
+    """What the shards of an instance share."""
+
+    connection: Connection
+    settings: ServiceSettings
+    admin: Admin
+    membership: Membership
+    reporter: Reporter
+    worker: Executor  # of one thread: a fit uses all cores by itself
+    stops: Mapping[int, int] | None = None  # by partition: the offset at which to finish
+    stopping: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Shard:
+    """Runs until it has finished, is stopped or is cancelled. Any of these loses nothing."""
+
+    def __init__(self, context: Context, number: int) -> None:
+        self._context, self._number = context, number
+        self._tombstones: list[Record] = []
+        self._committed_at = self._commit_seconds = 0.0
+        self.active = False  # restored and reading
+
+    async def run(self) -> None:
+        """Whatever goes wrong with Kafka, drop all that is in memory and start again from the checkpoint."""
+        context = self._context
+        while not context.stopping.is_set():
+            await context.membership.settled()
+            if self._number not in context.membership.shards:
+                await asyncio.sleep(context.settings.heartbeat_seconds)
+                continue
+            try:
+                await self._own()
+                return
+            except errors.ProducerFenced:
+                log.warning(f"Shard {self._number} was fenced: another instance took it, or a commit timed out.")
+            except (errors.KafkaError, OSError) as error:
+                raise_if_lasting(error)
+                log.warning(f"Shard {self._number} will start again from its checkpoint: {describe(error)}")
+            finally:
+                self.active = False
+            context.reporter.released(self._number)
+            # Long enough to hear from the group whether the shard is still ours, before we fence its new owner.
+            await asyncio.sleep(2 * context.settings.heartbeat_seconds)
+
+    async def _own(self) -> None:
+        connection, settings, admin = self._context.connection, self._context.settings, self._context.admin
+        await admin.widen(settings.topics.state, self._number + 1)
+        async with (
+            open_writer(connection, settings, self._number) as writer,
+            open_fetcher(connection, settings.topics.events) as fetcher,
+        ):
+            remains = await find_remains(connection, admin, fetcher, settings, self._number)
+            processor, self._tombstones = await self._work(resume, remains, settings, self._number)
+            del remains  # it holds a second copy of the whole state
+            self._context.reporter.restored(self._number, processor)
+            self.active = True
+            reader = Reader(fetcher, settings.fields, processor.offsets, whole_topic=not settings.keyed)
+            await self._process(reader, processor, writer)
+
+    async def _process(self, reader: Reader, processor: Processor, writer: Writer) -> None:
+        context = self._context
+        reading = asyncio.create_task(reader.read((), context.stops))
+        stopping = asyncio.create_task(context.stopping.wait())
+        try:
+            while not (processor.finished or stopping.done()):
+                if processor.changed and self._commit_is_due(processor):
+                    await self._commit(processor, writer)
+                if processor.busy:
+                    await self._work(processor.work)
+                    continue
+                await asyncio.wait([reading, stopping], return_when=asyncio.FIRST_COMPLETED)
+                if reading.done():
+                    round_ = reading.result()
+                    reading = asyncio.create_task(reader.read(processor.paused, context.stops))
+                    await self._work(processor.take, round_)
+                    context.reporter.advanced(self._number, processor.offsets)
+        finally:
+            reading.cancel()
+            stopping.cancel()
+        if processor.changed:
+            await self._commit(processor, writer)
+
+    def _commit_is_due(self, processor: Processor) -> bool:
+        outbox = processor.outbox
+        least, factor = ALERT_WAIT if outbox.has_alerts else OUTPUT_WAIT if outbox else OFFSET_WAIT
+        wait = min(max(least, factor * self._commit_seconds), LONGEST_WAIT_SECONDS)
+        return outbox.full or time.monotonic() - self._committed_at >= wait
+
+    async def _commit(self, processor: Processor, writer: Writer) -> None:
+        start = time.monotonic()
+        commit = await self._work(processor.seal)
+        await writer.commit(commit, self._tombstones)
+        self._tombstones = []
+        self._committed_at = time.monotonic()
+        self._commit_seconds = self._committed_at - start
+        self._context.reporter.committed(self._number, commit)
+
+    async def _work(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Off the event loop, which must keep up the heartbeats."""
+        return await asyncio.get_running_loop().run_in_executor(self._context.worker, function, *arguments)
