@@ -110,7 +110,7 @@ class LogFlags:
     ] = None
     time_format: Annotated[
         str | None,
-        flag("day-first, month-first, a pattern like '%d.%m.%Y %H:%M', s, ms, us or ns.", "FORMAT", "Log"),
+        flag("day-first, month-first, a pattern like '%d.%m.%Y %H:%M', s, ms, us, ns or spreadsheet.", "FORMAT", "Log"),
     ] = None
     header: Annotated[
         bool | None,
@@ -120,6 +120,9 @@ class LogFlags:
     decimal: Annotated[Literal["point", "comma"] | None, flag("The decimal mark.", "point|comma", "Log")] = None
     encoding: Annotated[str | None, flag("Of a text file, such as cp1252 or shift_jis.", "NAME", "Log")] = None
     sheet: Annotated[str | None, flag("The sheet of a workbook.", "NAME", "Log")] = None
+    keep_stray_times: Annotated[
+        bool, flag("Keep the few rows whose time is very far from all others.", section="Log")
+    ] = False
 
     def options(self) -> "LogOptions":
         from stream_lnet.logs.options import LogOptions

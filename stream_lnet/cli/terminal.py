@@ -21,9 +21,9 @@ _WIDEST = 120  # columns: longer lines are hard to read
 _bars: list["Progress"] = []  # on the screen now
 
 
-def note(text: str) -> None:
+def note(text: str, indent: str = "") -> None:
     """Tell the user something, on standard error."""
-    _write(sys.stderr, _wrap(sys.stderr, text))
+    _write(sys.stderr, _wrap(sys.stderr, text, indent))
 
 
 def warn(text: str) -> None:
@@ -31,9 +31,9 @@ def warn(text: str) -> None:
     _write(sys.stderr, _style(sys.stderr, _wrap(sys.stderr, f"Warning: {text}"), "yellow"))
 
 
-def say(text: str) -> None:
+def say(text: str, indent: str = "") -> None:
     """Print a result for a person, on standard output."""
-    _write(sys.stdout, _wrap(sys.stdout, text))
+    _write(sys.stdout, _wrap(sys.stdout, text, indent))
 
 
 def print_alert(alert: Alert, as_json: bool = False, dates: bool | None = None, timezone: str | None = None) -> None:
@@ -92,7 +92,7 @@ def _wrap(stream: TextIO, text: str, indent: str = "") -> str:
         return indent + printable(text)
     width = max(20, min(shutil.get_terminal_size().columns, _WIDEST))
     return textwrap.fill(
-        printable(text), width, initial_indent=indent, subsequent_indent=indent or "  ", break_on_hyphens=False
+        printable(text), width, initial_indent=indent, subsequent_indent=indent + "  ", break_on_hyphens=False
     )
 
 

@@ -18,3 +18,4 @@ class LogOptions:
     decimal: str | None = None  # "point" or "comma"
     encoding: str | None = None
     sheet: str | None = None
+    keep_stray_times: bool = False

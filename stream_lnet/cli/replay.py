@@ -1,0 +1,80 @@
+"""The ``replay`` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stream_lnet.cli.broker_options import BrokerFlags, Partitions
+from stream_lnet.cli.options import EngineFlags, Json, LogFlags, Logs, Out, Speed, duration, flag
+from stream_lnet.errors import InputError
+
+_TOLERANCE_BINS = 3  # people know a change to a bin or two, and the alert has its own uncertainty
+
+
+def replay(
+    context: typer.Context,
+    logs: Logs,
+    reading: LogFlags,
+    engine: EngineFlags,
+    broker: BrokerFlags,
+    as_json: Json = False,
+    out: Out = None,
+    truth: Annotated[Path | None, flag("Score the alerts against these known change times.", "FILE")] = None,
+    tolerance: Annotated[
+        str | None, flag("How far from a known change an alert may place it (default: 3 bins).", "DURATION")
+    ] = None,
+    speed: Speed = None,
+    partitions: Partitions = 6,
+    network: Annotated[str | None, flag("Name this network in each event sent.", "NAME", "Kafka")] = None,
+) -> None:
+    """Find the changes in a log, or send the log into Kafka.
+
+    Columns, dates and the bin width are worked out from the log where flags do not give them.
+    Rows may be in any order.
+
+    Examples:
+        stream-lnet replay messages.csv --out results
+        stream-lnet replay contacts.tsv.gz --time 1 --source 2 --target 3 --undirected --bin-width 5m
+        zcat calls-*.csv.gz | stream-lnet replay - --bin-width 1h --json
+        stream-lnet replay messages.csv --bin-width 1h --truth incidents.txt
+        stream-lnet replay messages.csv --brokers localhost:9092 --topic edges --speed 60
+    """
+    from stream_lnet.cli import replaying
+    from stream_lnet.cli.reading import read_log
+    from stream_lnet.logs.truth import read_truth
+
+    # Mistakes that need no log are reported before a long read.
+    if speed is not None and not speed > 0:
+        raise InputError(f"--speed is {speed:g}: it should be above 0")
+    if _sends(context, broker):
+        connection, topic = broker.destination()
+        with read_log(logs, reading) as log:
+            replaying.send(log, connection, topic, speed=speed, partitions=partitions, network=network)
+        return
+    engine.settings(default_width=1.0)
+    duration("--tolerance", tolerance or "0")
+    if truth is not None and not truth.exists():
+        raise InputError(f"--truth: {truth}: no such file")
+    if out is not None:
+        replaying.make_folder(out, inputs=[*logs, *filter(None, [truth])])
+    with read_log(logs, reading) as log:
+        known = None if truth is None else read_truth(truth, log, reading.options())
+        settings = replaying.choose_settings(log, engine)
+        outcome = replaying.detect(log, settings, as_json=as_json, out=out, speed=speed)
+    replaying.summarise(outcome, log, settings, out)
+    if known is not None:
+        slack = _TOLERANCE_BINS * settings.bin_width
+        slack = slack if tolerance is None else duration("--tolerance", tolerance, log.ticks_per_second)
+        replaying.report_score(known, outcome, log, settings, tolerance=slack, as_json=as_json, out=out)
+
+
+def _sends(context: typer.Context, broker: BrokerFlags) -> bool:
+    """Whether the log goes into Kafka. What is typed decides: a broker may be set for the sake of other commands."""
+    sources = {name: context.get_parameter_source(name) for name in context.params}
+    typed = {name for name, source in sources.items() if source and source.name == "COMMANDLINE"}
+    if typed & {"brokers", "topic"}:
+        if clash := typed & {"out", "truth"}:
+            raise InputError(f"--{clash.pop()} needs the alerts, but with --brokers the log is only sent to Kafka")
+        return True
+    return bool(broker.brokers and broker.topic) and not typed & {"as_json", "out", "truth", "bin_width"}

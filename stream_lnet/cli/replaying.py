@@ -1,0 +1,202 @@
+"""The work of ``replay``: a log through the engine or into a topic, and what is said about it."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stream_lnet.cli.options import EngineFlags
+from stream_lnet.cli.terminal import note, print_alert, progress, say, warn
+from stream_lnet.errors import InputError
+from stream_lnet.logs import tables
+from stream_lnet.logs.log import Log
+from stream_lnet.logs.outcome import Outcome
+from stream_lnet.logs.scoring import KnownChange, score
+from stream_lnet.messages.batch import EventBatch
+from stream_lnet.messages.text import counted, printable
+from stream_lnet.messages.times import format_duration, is_number, parse_zone
+from stream_lnet.messages.updates import Status, Update
+from stream_lnet.stream.settings import EngineSettings
+
+if TYPE_CHECKING:
+    from stream_lnet.kafka.connection import Connection
+    from stream_lnet.stream.engine import Engine
+    from stream_lnet.web.board import Board
+
+_OUTPUTS = ("report.html", "alerts.csv", "intervals.csv", "embeddings.csv", "rejected.csv", "score.csv")
+_THIN_BIN = 5  # events: in bins with fewer, no change can be told from chance
+
+
+def make_folder(out: Path, inputs: Sequence[Path]) -> None:
+    """Create the folder of ``--out``, and make sure that no input is overwritten."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        cause = "it is a file" if out.is_file() else error.strerror
+        raise InputError(f"--out: cannot make the folder {out}: {cause}") from None
+    written = {(out / name).resolve() for name in _OUTPUTS}
+    for path in inputs:
+        if path.resolve() in written:
+            raise InputError(f"--out would overwrite {path}: choose another folder")
+
+
+def choose_settings(log: Log, flags: EngineFlags) -> EngineSettings:
+    """The settings of the flags, with a bin width from the log if they give none."""
+    settings = flags.settings(None if flags.bin_width else log.propose_width(), log.ticks_per_second)
+    width = _show_width(log, settings.bin_width)
+    if flags.bin_width is None:
+        note(f"Bin width: {width}, proposed from the log; --bin-width sets another.")
+    elif is_number(flags.bin_width) and log.ticks_per_second != 1:
+        note(f"Bin width: {flags.bin_width} in the units of the time column, which is {width}.")
+    if log.two_sided and settings.kind == "directed":
+        note("If sources and targets are different kinds of thing, as their names suggest, give --bipartite.")
+    return settings
+
+
+def detect(log: Log, settings: EngineSettings, *, as_json: bool, out: Path | None, speed: float | None) -> Outcome:
+    """Run the log through an engine, print the alerts as they come, and write the results."""
+    outcome, folder = Outcome(), None if out is None else _Folder.at(out, log)
+    with progress("Replaying", log.last - log.first or None) as show:
+        from stream_lnet.stream.engine import Engine
+
+        engine = Engine(settings)
+        for update in _updates(engine, log, speed):
+            outcome.add(update)
+            for alert in update.alerts:
+                print_alert(alert, as_json, log.dates, log.timezone)
+            if folder is not None:
+                folder.board.on_update(update)
+            warming = f", warm-up {update.warm_up:.0%}" * (update.warm_up < 1)
+            show(update.end - log.first, log.show_time(update.end) + warming)
+    if folder is not None:
+        folder.write(outcome, engine, log)
+    return outcome
+
+
+def send(
+    log: Log, connection: "Connection", topic: str, *, speed: float | None, partitions: int, network: str | None
+) -> None:
+    """Put the log's events into a topic, in time order."""
+    from stream_lnet.kafka.publisher import send_events
+
+    with progress(f"Sending to {topic}", log.rows) as show:
+
+        def shown() -> Iterator[EventBatch]:
+            sent = 0
+            for batch in _paced(log, speed):
+                yield batch
+                sent += len(batch)
+                show(sent, log.show_time(batch.time[-1]))
+
+        sent = send_events(connection, topic, shown(), partitions=partitions, network=network)
+    note(f"Sent {counted(sent, 'event')} to the topic {topic}.")
+
+
+def summarise(outcome: Outcome, log: Log, settings: EngineSettings, out: Path | None) -> None:
+    """The closing lines."""
+    note(
+        f"Replayed {counted(outcome.events, 'event')} in {counted(outcome.bins, 'bin')} "
+        f"of {_show_width(log, settings.bin_width)}"
+        + f"; {counted(len(log.bad), 'row')} rejected" * bool(log.bad)
+        + "."
+    )
+    if outcome.bins <= settings.warm_up_bins or outcome.events < _THIN_BIN * outcome.bins:
+        proposed = log.propose_width()
+        advice = f" Try --bin-width {_show_width(log, proposed)}." * (proposed != settings.bin_width)
+        if outcome.bins > settings.warm_up_bins:
+            warn(f"a bin holds {outcome.events / outcome.bins:.1f} events on average: too few to show much.{advice}")
+        else:
+            advice *= proposed < settings.bin_width
+            warn(f"the log ended during the warm-up of {settings.warm_up_bins} bins, so no alert could come.{advice}")
+    standing = [alert for alert in outcome.newest() if alert.status != "retracted"]
+    counts = Counter(alert.kind for alert in standing)
+    recurring, retracted = sum(alert.recurring for alert in standing), len(outcome.newest()) - len(standing)
+    extras = f", {recurring} of them recurring" * bool(recurring) + f"; {retracted} more retracted" * bool(retracted)
+    note(f"Alerts: {counts['structure']} of structure and {counts['volume']} of volume{extras}.")
+    if out is not None:
+        note(f"Open {out / 'report.html'} for the picture; the tables are beside it.")
+
+
+def report_score(
+    known: Sequence[KnownChange],
+    outcome: Outcome,
+    log: Log,
+    settings: EngineSettings,
+    *,
+    tolerance: float,
+    as_json: bool,
+    out: Path | None,
+) -> None:
+    """Print how the alerts compare with the known changes, and write it as a table."""
+    result = score(known, outcome.messages, tolerance)
+    tell, width = note if as_json else say, settings.bin_width
+    tell(f"Known changes, each to be placed within {_show_width(log, tolerance)}:")
+    for change, alert in result.matches:
+        if alert is not None:
+            verdict = f"found, delay {(alert.detected_time - change.time) / width:.1f} bins (id {alert.id})"
+        elif not log.first <= change.time <= log.last:
+            verdict = "missed: outside the log"
+        else:
+            verdict = "missed" + ": during the warm-up" * (change.time < outcome.warm_at)
+        tell("  ".join(filter(None, [log.show_time(change.time), change.kind, verdict, change.label])), indent="  ")
+    for alert in result.false:
+        tell(f"{log.show_time(alert.change_time)}  {alert.kind}  false alert (id {alert.id})", indent="  ")
+    delay = "" if result.median_delay is None else f", median delay {result.median_delay / width:.1f} bins"
+    tell(
+        f"Score: found {result.found} of {len(known)}{delay}, "
+        f"{len(result.false)} false in {counted(outcome.bins, 'bin')}."
+    )
+    if out is not None:
+        tables.write_table(result.table(width), out / "score.csv")
+
+
+@dataclass(frozen=True)
+class _Folder:
+    """What ``--out`` gets."""
+
+    path: Path
+    board: "Board"
+
+    @classmethod
+    def at(cls, path: Path, log: Log) -> "_Folder":
+        from stream_lnet.web.board import Board
+
+        title = Path(log.files[0]).name + f" and {len(log.files) - 1} more" * (len(log.files) > 1)
+        return cls(path, Board(printable(title), dated=log.dates, timezone=str(parse_zone(log.timezone))))
+
+    def write(self, outcome: Outcome, engine: "Engine", log: Log) -> None:
+        from stream_lnet.web.report import write_report
+
+        embeddings = engine.embeddings()
+        tables.write_alerts(outcome.messages, self.path / "alerts.csv", log.dates, log.timezone)
+        tables.write_intervals(outcome.intervals, self.path / "intervals.csv", log.dates, log.timezone)
+        tables.write_embeddings(embeddings, self.path / "embeddings.csv")
+        log.bad.write(self.path / "rejected.csv")
+        read = engine.counted + len(log.bad)
+        self.board.on_embeddings(engine.network, embeddings)
+        self.board.on_status(Status(events_read=read, events_counted=engine.counted, rejected=log.bad.by_reason))
+        self.board.finish()
+        write_report(self.board, self.path / "report.html")
+
+
+def _updates(engine: "Engine", log: Log, speed: float | None) -> Iterator[Update]:
+    for batch in _paced(log, speed):
+        log.bad.add_rejections(engine.add(batch))
+        yield from engine.advance()
+    rejections, updates = engine.flush()
+    log.bad.add_rejections(rejections)
+    yield from updates
+
+
+def _paced(log: Log, speed: float | None) -> Iterator[EventBatch]:
+    if speed is None:
+        return log.batches()
+    from stream_lnet.cli.feeds import paced_batches
+
+    return paced_batches(log.batches(), speed)
+
+
+def _show_width(log: Log, width: float) -> str:
+    """Plain numbers have no unit that we know of."""
+    return format_duration(width) if log.dates or log.ticks_per_second != 1 else f"{width:.12g}"

@@ -1,0 +1,111 @@
+"""Parquet files, and the sheets of workbooks."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+import numpy as np
+import polars as pl
+
+from stream_lnet.errors import InputError
+from stream_lnet.logs.files import LogFile
+from stream_lnet.logs.grid import CHUNK_ROWS, SAMPLE_ROWS, Chunk, Layout, Row, select_cells
+from stream_lnet.logs.names import roles_named
+from stream_lnet.messages.text import quoted
+
+
+class ParquetGrid:
+    """Typed columns; a field of a struct is a column named ``outer.inner``. Rows count from 1."""
+
+    def __init__(self, file: LogFile) -> None:
+        self._file = file
+        try:
+            self._frame = pl.scan_parquet(file.stream)
+            while structs := [name for name, dtype in self._frame.collect_schema().items() if dtype == pl.Struct]:
+                self._frame = self._frame.unnest(structs, separator=".")
+            head = self._frame.head(SAMPLE_ROWS).collect()
+        except pl.exceptions.PolarsError as error:
+            raise self._damaged(error) from None
+        self.names = head.columns
+        self.sample = [Row.of(line, row) for line, row in enumerate(head.iter_rows(), 1)]
+
+    def chunks(self, layout: Layout) -> Iterator[Chunk]:
+        wanted = self._frame.select(**{role: pl.nth(column) for role, column in layout.columns.items()})
+        for role, dtype in wanted.collect_schema().items():
+            if dtype.is_nested():
+                name = quoted(self.names[layout.columns[role]])
+                raise InputError(f"{self._file.name}: column {name} holds lists; --{role} needs one value a row")
+        line = 1
+        try:
+            for frame in wanted.collect_batches(chunk_size=CHUNK_ROWS):
+                ids = {role: _as_text(frame[role]) for role in ("source", "target")}
+                yield Chunk(frame.with_columns(**ids), np.arange(line, line + frame.height))
+                line += frame.height
+        except pl.exceptions.PolarsError as error:
+            raise self._damaged(error) from None
+
+    def _damaged(self, error: Exception) -> InputError:
+        return InputError(f"{self._file.name} is not a whole Parquet file: {str(error).splitlines()[0]}")
+
+
+class SheetGrid:
+    """The sheet of a workbook that holds the log. Lines are the row numbers that a spreadsheet shows."""
+
+    names = None
+
+    def __init__(self, file: LogFile, sheet: str | None, note: Callable[[str], None]) -> None:
+        import fastexcel
+
+        fastexcel_errors = (fastexcel.FastExcelError, pl.exceptions.PolarsError)
+        try:
+            book = fastexcel.read_excel(file.stream.read())
+            titles = book.sheet_names
+            chosen = [title for title in titles if sheet is None or title.casefold() == sheet.casefold()]
+            loaded = {title: book.load_sheet(title, header_row=None, skip_rows=0, dtypes="string") for title in chosen}
+            visible = {title: each for title, each in loaded.items() if sheet or each.visible == "visible"}
+            frames = {title: each.to_polars() for title, each in visible.items()}
+        except fastexcel_errors as error:
+            cause = str(error).splitlines()[0]
+            raise InputError(f"{file.name} is not a workbook that can be read, or needs a password: {cause}") from None
+        if not frames:
+            raise InputError(f"{file.name} has no sheet {quoted(sheet)}; it has {', '.join(map(quoted, titles))}")
+        samples = {title: _sample(frame) for title, frame in frames.items()}
+        merits = {title: _merit(sample) for title, sample in samples.items()}
+        title, *rivals = (title for title, merit in merits.items() if merit == max(merits.values()))
+        if rivals and merits[title] > (False, False):
+            listed = ", ".join(map(quoted, [title, *rivals]))
+            raise InputError(f"{file.name}: the sheets {listed} could each be the log; choose one with --sheet")
+        if len(frames) > 1:
+            note(f"{file.name}: took the sheet {quoted(title)}; --sheet chooses another.")
+        self._frame, self.sample = frames[title], samples[title]
+
+    def chunks(self, layout: Layout) -> Iterator[Chunk]:
+        for start in range(layout.first_line - 1, self._frame.height, CHUNK_ROWS):
+            chunk = select_cells(self._frame.slice(start, CHUNK_ROWS), start + 1, layout)
+            if layout.clock is not None:  # a workbook keeps a time of day as a date at the start of its calendar
+                clock = pl.col("clock").str.replace(r"^(1899-12-3\d|1904-01-01) ", "")
+                chunk = Chunk(chunk.cells.with_columns(clock), chunk.lines)
+            yield chunk
+
+
+def _as_text(ids: pl.Series) -> pl.Series:
+    if ids.dtype.is_float():  # pandas makes floats of integer ids once one is missing
+        return ids.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    return ids.bin.encode("hex") if ids.dtype == pl.Binary and not _is_text(ids) else ids.cast(pl.String)
+
+
+def _is_text(ids: pl.Series) -> bool:
+    try:
+        ids.cast(pl.String)
+    except pl.exceptions.PolarsError:
+        return False
+    return True
+
+
+def _sample(frame: pl.DataFrame) -> list[Row]:
+    rows = (Row.of(line, cells) for line, cells in enumerate(frame.iter_rows(), 1))
+    return list(islice((row for row in rows if row.cells), SAMPLE_ROWS))
+
+
+def _merit(sample: list[Row]) -> tuple[bool, bool]:
+    """Whether a sheet has a header with the usual names, and whether it has a table at all."""
+    return any(len(roles_named(row.cells)) > 1 for row in sample), sum(len(row.cells) > 2 for row in sample) > 1

@@ -1,0 +1,143 @@
+"""CSV, TSV and space-separated text. Regular blocks go through polars; the others are split line by line."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, islice
+
+import numpy as np
+import polars as pl
+
+from stream_lnet.errors import InputError
+from stream_lnet.logs.grid import SAMPLE_ROWS, Chunk, Layout, Row, select_cells
+from stream_lnet.logs.names import roles_named
+from stream_lnet.logs.records import MAX_RECORD_LINES, SPACE, split_records
+from stream_lnet.messages.text import counted, quoted
+
+_DELIMITERS = ("\t", ";", "|", ",", SPACE)  # the rarer in ordinary text, the earlier
+_SPELLED = {"tab": "\t", "\\t": "\t", "space": SPACE, "comma": ",", "semicolon": ";"}
+_MARKERS = ("#", "%", "//", "```")
+_SAMPLE_LINES = 5000  # room for a long comment at the top, and for cells of many lines
+
+
+class DelimitedGrid:
+    """A text file of one row a line."""
+
+    names = None
+
+    def __init__(self, name: str, blocks: Iterator[bytes], delimiter: str | None, warn: Callable[[str], None]) -> None:
+        head = next(blocks, b"")
+        self._name, self._blocks, self._warn = name, chain([head], blocks), warn
+        lines = [line.decode() for line in head.split(b"\n", _SAMPLE_LINES)[:-1]]
+        if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0] if lines else "", re.IGNORECASE):
+            delimiter, lines[0] = delimiter or declared[1], ""
+        self.delimiter = _SPELLED.get(delimiter.lower(), delimiter) if delimiter else _find_delimiter(lines)
+        if len(self.delimiter.encode()) != 1 or self.delimiter in '"\n\r':
+            raise InputError(f"--delimiter is {quoted(delimiter)}: it should be one ASCII character, tab or space")
+        self.sample = _sample(lines, self.delimiter)
+        self._marked = 0  # rows that start like a comment and were read as events
+
+    def chunks(self, layout: Layout) -> Iterator[Chunk]:
+        line, unfinished = 1, b""
+        for block, last in _with_last(self._blocks):
+            if line < layout.first_line:
+                *skipped, block = block.split(b"\n", layout.first_line - line)
+                line += len(skipped)
+            block = unfinished + block
+            length = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+            frame = self._parse_regular(block, layout)
+            if frame is not None and frame.height == length:
+                chunk, unfinished = select_cells(frame, line, layout), b""
+            else:
+                chunk, unfinished = self._parse_irregular(block, line, layout, last)
+            yield chunk
+            line += length - unfinished.count(b"\n")
+        if self._marked:
+            self._warn(
+                f"{self._name}: {counted(self._marked, 'row')} starting with #, % or // read as data; "
+                "in a comment, a space follows the mark."
+            )
+
+    def _parse_regular(self, block: bytes, layout: Layout) -> pl.DataFrame | None:
+        """All columns, if the block has no comment, no stray quote and no row that is too long."""
+        for marker in map(str.encode, _MARKERS):
+            if marker[:1] in block and (block.startswith(marker) or b"\n" + marker in block):
+                return None
+        delimiter = self.delimiter
+        if b'"' in block:
+            mark = f"\\x{ord(delimiter):02x}"
+            cell = f'(?:"(?:[^"\\n]|"")*"|[^"\\n{mark}]{"+" if delimiter == SPACE else "*"})'
+            if not pl.Series([block.decode()]).str.contains(f"\\A(?:{cell}(?:{mark}{cell})*\\n|\\n)*\\z")[0]:
+                return None
+        elif delimiter == SPACE and (block[:1] == b" " or any(gap in block for gap in (b"\t", b"  ", b"\n "))):
+            text = pl.Series([block.decode()]).str.replace_all(r"[ \t]+", " ").str.replace_all(r"(?m)^ | $", "")
+            block = text[0].encode()
+        # The first line sets the width for polars. It may end with a delimiter, as every line then does.
+        first = block[: block.find(b"\n")]
+        width = layout.width + (first.endswith(delimiter.encode()) and first.count(delimiter.encode()) == layout.width)
+        for time_type in [pl.Float64] * layout.numeric_time + [pl.String]:
+            schema = {str(column): time_type if column == layout.time else pl.String for column in range(width)}
+            try:
+                frame = pl.read_csv(block, has_header=False, separator=delimiter, schema=schema)
+            except pl.exceptions.PolarsError:
+                continue
+            return frame if width == layout.width or frame[:, -1].null_count() == frame.height else None
+        return None
+
+    def _parse_irregular(self, block: bytes, first_line: int, layout: Layout, last: bool) -> tuple[Chunk, bytes]:
+        """The rows, and the lines of a quoted cell that may go on in the next block."""
+        lines = block.decode().split("\n")[:-1]
+        rows, numbers, broken, unfinished = [], [], [], b""
+        columns = layout.columns.values()
+        for record in split_records(lines, self.delimiter, max(columns) + 1):
+            cells, text = record.cells, lines[record.start]
+            if record.comment:
+                continue
+            if cells is None and not last and len(lines) - record.start < MAX_RECORD_LINES:
+                unfinished = "".join(line + "\n" for line in lines[record.start :]).encode()
+                break
+            if cells is None:
+                broken.append((first_line + record.start, "a quote is never closed", text))
+            elif len(cells) > layout.width and "".join(cells[layout.width :]).strip():
+                cause = f"{len(cells)} cells where {layout.width} are expected; quote a cell that holds the delimiter"
+                broken.append((first_line + record.start, cause, text))
+            elif "".join(cells).strip():
+                cells += [""] * (layout.width - len(cells))
+                rows.append([cells[column] for column in columns])
+                numbers.append(first_line + record.start)
+                self._marked += text.startswith(_MARKERS) and any(map(str.isdigit, cells[layout.time]))
+        frame = pl.DataFrame(rows, schema=dict.fromkeys(layout.columns, pl.String), orient="row")
+        return Chunk(frame, np.array(numbers, dtype=np.int64), broken), unfinished
+
+
+def _with_last(blocks: Iterator[bytes]) -> Iterator[tuple[bytes, bool]]:
+    block = next(blocks)
+    for following in blocks:
+        yield block, False
+        block = following
+    yield block, True
+
+
+def _sample(lines: Sequence[str], delimiter: str) -> list[Row]:
+    rows = (Row.of(record.start + 1, record.cells or [], record.comment) for record in split_records(lines, delimiter))
+    sample: list[Row] = []
+    wanted = SAMPLE_ROWS
+    for row in filter(lambda row: row.cells, rows):
+        sample.append(row)
+        wanted -= not row.comment
+        if not wanted:
+            break
+    return sample
+
+
+def _find_delimiter(lines: Sequence[str]) -> str:
+    """The delimiter that gives most rows one width of three cells or more; a header that it reveals counts too."""
+    merit = {}
+    for delimiter in _DELIMITERS:
+        rows = list(islice((row for row in _sample(lines[:1000], delimiter) if not row.comment), SAMPLE_ROWS))
+        widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+        width, agreeing = widths.most_common(1)[0] if widths else (0, 0)
+        named = max((len(roles_named(row.cells)) for row in rows[:50]), default=0)
+        merit[delimiter] = agreeing / max(len(rows), 1) * (1 if width > 2 else 0.1) + (named > 1 and width > 2)
+    # Spaces and commas also stand inside cells, so they win only by a margin.
+    return next(delimiter for delimiter in _DELIMITERS if merit[delimiter] >= 0.7 * max(merit.values()))

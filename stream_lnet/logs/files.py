@@ -1,0 +1,144 @@
+"""From paths to streams of bytes: standard input, compression and archives. Content decides, not the name."""
+
+import bz2
+import gzip
+import io
+import lzma
+import shutil
+import sys
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, Literal
+
+from stream_lnet.errors import InputError
+
+_HEAD = 512  # bytes: enough for every signature, that of tar included
+_MAX_NESTING = 4  # archives within archives; more is an archive that holds itself
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
+}
+_UNREADABLE = {b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7z", b"Rar!\x1a": "rar"}
+_NOT_LOGS = (".", "readme", "license", "licence", "thumbs.db", "desktop.ini")
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile)
+
+
+@dataclass(frozen=True)
+class LogFile:
+    """One table's bytes, decompressed. Unless it is text, the stream can seek."""
+
+    name: str
+    form: Literal["text", "parquet", "workbook"]
+    stream: IO[bytes]
+
+
+class Files:
+    """The files behind some paths, opened one after another."""
+
+    def __init__(self, paths: Sequence[Path], note: Callable[[str], None]) -> None:
+        self._paths, self._note = paths, note
+        self._done = 0
+        self._current: IO[bytes] | None = None
+        for path in paths:
+            if str(path) == "-" and sys.stdin.isatty():
+                raise InputError("standard input is a terminal: pipe a log into it, or name a file")
+            if path.is_dir():
+                raise InputError(f"{path} is a folder: name the files in it, such as {path / '*.csv'}")
+            if str(path) != "-" and not path.exists():
+                raise InputError(f"{path}: no such file")
+        regular = all(path.is_file() for path in paths)
+        self.size = sum(path.stat().st_size for path in paths) if regular else None  # bytes on disk
+
+    @property
+    def position(self) -> int:
+        """Bytes on disk read so far, if ``size`` is known."""
+        return self._done + (self._current.tell() if self.size and self._current else 0)
+
+    def __iter__(self) -> Iterator[LogFile]:
+        for path in self._paths:
+            if str(path) == "-":
+                yield from self._unpack("standard input", sys.stdin.buffer, on_disk=False)
+                continue
+            try:
+                stream = path.open("rb")
+            except OSError as error:
+                raise InputError(f"{path}: {error.strerror}") from None
+            with stream as self._current:
+                yield from self._unpack(str(path), stream, on_disk=path.is_file())
+            self._done, self._current = self._done + path.stat().st_size, None
+
+    def _unpack(self, name: str, stream: IO[bytes], on_disk: bool = False, depth: int = 0) -> Iterator[LogFile]:
+        if depth > _MAX_NESTING:
+            raise InputError(f"{name}: archives are nested more than {_MAX_NESTING} deep")
+        with naming_damage(name), ExitStack() as stack:
+            head = stream.read(_HEAD)
+            if on_disk:
+                stream.seek(0)
+            else:
+                stream = io.BufferedReader(_Rejoined(head, stream))
+            packing = next((kind for mark, kind in _UNREADABLE.items() if head.startswith(mark)), None)
+            if packing or head[257:263] in (b"ustar\0", b"ustar "):
+                raise InputError(f"{name} is packed with {packing or 'tar'}: unpack it, or pipe it in and name it -")
+            for mark, decompress in _DECOMPRESSORS.items():
+                if head.startswith(mark):
+                    yield from self._unpack(name, stack.enter_context(decompress(stream)), depth=depth + 1)
+                    return
+            if not head.startswith((b"PK\x03\x04", b"PK\x05\x06", b"PAR1\x15", b"\xd0\xcf\x11\xe0")):
+                yield LogFile(name, "text", stream)
+                return
+            if not on_disk:
+                copy = stack.enter_context(tempfile.TemporaryFile())
+                shutil.copyfileobj(stream, copy)
+                copy.seek(0)
+                stream = copy
+            if head.startswith(b"PK"):
+                yield from self._unzip(name, stream, depth)
+            else:
+                yield LogFile(name, "parquet" if head.startswith(b"PAR1") else "workbook", stream)
+
+    def _unzip(self, name: str, stream: IO[bytes], depth: int) -> Iterator[LogFile]:
+        with zipfile.ZipFile(stream) as archive:
+            members = sorted(member for member in archive.namelist() if not member.endswith("/"))
+            if {"[Content_Types].xml", "META-INF/manifest.xml"}.intersection(members):
+                stream.seek(0)
+                yield LogFile(name, "workbook", stream)
+                return
+            for member in members:
+                if PurePosixPath(member).name.lower().startswith(_NOT_LOGS):
+                    self._note(f"{name}: skipped {member}, which is no log.")
+                    continue
+                try:
+                    inner = archive.open(member)
+                except (RuntimeError, NotImplementedError) as error:
+                    cause = "it needs a password" if "password" in str(error) else error
+                    raise InputError(f"{name}: cannot open {member}: {cause}") from None
+                with inner:
+                    yield from self._unpack(f"{name}/{member}", inner, depth=depth + 1)
+
+
+@contextmanager
+def naming_damage(name: str) -> Iterator[None]:
+    """Turn the failures of decompression into an error that names the file."""
+    try:
+        yield
+    except _DAMAGE as error:
+        raise InputError(f"{name} is damaged or cut short: {error}") from None
+
+
+class _Rejoined(io.RawIOBase):
+    """A stream that cannot seek, with the bytes already taken from it put back."""
+
+    def __init__(self, head: bytes, rest: IO[bytes]) -> None:
+        self._head, self._rest = io.BytesIO(head), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self._head.readinto(buffer) or self._rest.readinto(buffer)  # type: ignore[attr-defined]

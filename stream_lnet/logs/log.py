@@ -1,0 +1,106 @@
+"""A log: the events of some files, checked, and in time order whatever the order of the rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from stream_lnet.errors import InputError
+from stream_lnet.logs.files import Files
+from stream_lnet.logs.options import LogOptions
+from stream_lnet.logs.reader import Reader
+from stream_lnet.logs.rows import Rows, concatenate
+from stream_lnet.logs.spool import Spool
+from stream_lnet.logs.survey import Survey
+from stream_lnet.logs.timecolumn import check_time_options
+from stream_lnet.messages.batch import EventBatch
+from stream_lnet.messages.text import counted
+from stream_lnet.messages.times import format_time, is_date
+
+_MOST_BAD = 0.5  # of the rows: more, and the log is being read in the wrong way
+
+
+class Log:
+    """Events that have been read once, and wait in a temporary file."""
+
+    def __init__(self, reader: Reader, spool: Spool, survey: Survey, options: LogOptions) -> None:
+        self._spool, self._survey = spool, survey
+        self.files, self.bad, self.two_sided = reader.files, reader.bad, reader.two_sided
+        self.first, self.last = survey.span(options.keep_stray_times)
+        self.timezone = options.timezone
+        self.dates = any(checker.times.dates for checker in reader.checkers) or (
+            is_date(self.first) and is_date(self.last)
+        )
+        self.ticks_per_second = reader.checkers[0].times.ticks_per_second  # of the time column
+        self.date_order = reader.checkers[0].times.order
+        self.rows = survey.rows - self._set_strays_aside()  # those that ``batches`` gives
+
+    def batches(self) -> Iterator[EventBatch]:
+        """The events in time order, a bounded number at a time. Can be called again."""
+        return map(Rows.batch, self._spool.ordered(self.first, self.last))
+
+    def events(self) -> EventBatch:
+        """All the events at once, in time order."""
+        return concatenate(list(self._spool.ordered(self.first, self.last))).batch()
+
+    def propose_width(self) -> float:
+        """A bin width that suits the log, on the events' clock."""
+        return self._survey.propose_width(self.first, self.last, self.dates)
+
+    def show_time(self, time: float) -> str:
+        """A time as the log has it."""
+        return format_time(time, self.dates, self.timezone)
+
+    def _set_strays_aside(self) -> int:
+        before = len(self.bad)
+        cause = (
+            f"the time is far outside the rest of the log, {self.show_time(self.first)} to {self.show_time(self.last)}"
+            " (--keep-stray-times keeps it)"
+        )
+        for start, end in ((-np.inf, np.nextafter(self.first, -np.inf)), (np.nextafter(self.last, np.inf), np.inf)):
+            for strays in map(Rows.batch, self._spool.ordered(start, end)):
+                times = pl.Series([self.show_time(time) for time in strays.time.tolist()])
+                self.bad.add("time_outlier", strays.origin, cause, strays.source + ", " + strays.target + ", " + times)
+        return len(self.bad) - before
+
+
+@contextmanager
+def open_log(
+    paths: Sequence[Path],
+    options: LogOptions = LogOptions(),  # noqa: B008 (it is frozen)
+    *,
+    note: Callable[[str], None] = lambda text: None,
+    warn: Callable[[str], None] = lambda text: None,
+    on_progress: Callable[[int, int | None, int], None] = lambda position, size, rows: None,
+) -> Iterator[Log]:
+    """Read the files to their end; ``-`` is standard input.
+
+    Parameters
+    ----------
+    note, warn
+        Told what was worked out about the files, and what is in doubt.
+    on_progress
+        Told the bytes read, the bytes in all if that is known, and the rows so far.
+    """
+    check_time_options(options)
+    files, survey = Files(paths, note), Survey()
+    with closing(Reader(options, note, warn)) as reader, closing(Spool()) as spool:
+
+        def keep(chunks: Iterator[Rows]) -> None:
+            for rows in map(Rows.sorted, chunks):
+                survey.add(rows)
+                spool.add(rows)
+                on_progress(files.position, files.size, survey.rows)
+
+        for file in files:
+            keep(reader.read(file))
+        keep(reader.finish())
+        name, bad = reader.files[0] if len(reader.files) == 1 else "the log", len(reader.bad)
+        if bad > _MOST_BAD * (bad + survey.rows):
+            causes = "".join(f"\n  {line}" for line in reader.bad.describe())
+            raise InputError(f"{name}: {bad:,} of {counted(bad + survey.rows, 'row')} cannot be read:{causes}")
+        if not survey.rows:
+            raise InputError(f"{name} holds no events")
+        yield Log(reader, spool, survey, options)

@@ -1,0 +1,60 @@
+"""Splitting lines of delimited text into cells, one record at a time, whatever is wrong with them."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+SPACE = " "  # as a delimiter: any run of spaces and tabs
+MAX_RECORD_LINES = 2000  # a quote still open after this many lines was a stray one
+_MARKER = re.compile(r"\s*(#fields\t|#+|%+|//|```\w*)")
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+
+csv.field_size_limit(max(csv.field_size_limit(), 1 << 24))  # an unused column may hold the body of a mail
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    """The cells of the lines from ``start`` on, counted from 0."""
+
+    start: int
+    cells: list[str] | None  # None if a quote opens and never closes
+    comment: bool = False  # the cells are then those after the marker
+
+
+def split_records(lines: Sequence[str], delimiter: str, width: int = 3) -> Iterator[Record]:
+    """The records of the lines that are not blank.
+
+    A line that starts with ``#``, ``%`` or ``//`` is a comment, unless the marker touches a word and the line has
+    ``width`` cells: ``#python,#rust,17`` is an event between two hashtags.
+    """
+    position = 0
+    while position < len(lines):
+        start, line = position, lines[position]
+        position += 1
+        if not line.strip():
+            continue
+        if marker := _MARKER.match(line):
+            text = line[marker.end() :]
+            cells = _split_line(text, delimiter)
+            if text[:1].isspace() or len(cells) < width or not any(map(str.isdigit, text)):
+                yield Record(start, cells, comment=True)
+                continue
+        if '"' not in line or delimiter == SPACE:
+            yield Record(start, _split_line(line, delimiter))
+            continue
+        following = (lines[index] + "\n" for index in range(start, min(start + MAX_RECORD_LINES, len(lines))))
+        reader = csv.reader(following, delimiter=delimiter, skipinitialspace=True, strict=True)
+        try:
+            yield Record(start, next(reader))
+            position = start + reader.line_num
+        except csv.Error:
+            yield Record(start, None if line.count('"') % 2 else _split_line(line, delimiter))
+
+
+def _split_line(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return line.split(None if delimiter == SPACE else delimiter)
+    if delimiter == SPACE:
+        return [word or inside.replace('""', '"') for inside, word in _WORD.findall(line)]
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))

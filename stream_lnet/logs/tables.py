@@ -1,0 +1,82 @@
+"""Results as CSV tables that pandas and spreadsheets open."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from stream_lnet.messages.alerts import Alert
+from stream_lnet.messages.updates import Embeddings, Interval
+
+_FORMULA = r"^\s*[=+\-@]|^[\t\r]"
+_NUMBER = r"^-\d+(\.\d+)?$"
+_ALERT_COLUMNS = {
+    **dict.fromkeys(("id", "kind", "status"), pl.String),
+    "revision": pl.Int64,
+    **dict.fromkeys(("change_time", "change_time_earliest", "change_time_latest", "detected_time"), pl.Float64),
+    **dict.fromkeys(("evidence", "size"), pl.Float64),
+    "regime": pl.Int64,
+    "recurring": pl.Boolean,
+    **dict.fromkeys(("nodes", "summary"), pl.String),
+}
+
+
+def write_table(frame: pl.DataFrame, path: Path) -> None:
+    """Any table, as UTF-8, with its text made harmless."""
+    with path.open("wb") as file:
+        defused(frame).write_csv(file, datetime_format="%Y-%m-%dT%H:%M:%S%.f%:z")
+
+
+def write_alerts(alerts: Sequence[Alert], path: Path, dates: bool = False, timezone: str | None = None) -> None:
+    """One row for each id, as its newest message has it, in order of change time."""
+    newest = sorted({alert.id: alert for alert in alerts}.values(), key=lambda alert: alert.change_time)
+    rows = [dict(alert) | {"nodes": "; ".join(entry.node for entry in alert.nodes)} for alert in newest]
+    frame = pl.DataFrame({name: [row[name] for row in rows] for name in _ALERT_COLUMNS}, schema=_ALERT_COLUMNS)
+    write_table(
+        _with_dates(frame, {"change_time": "change_date", "detected_time": "detected_date"}, dates, timezone), path
+    )
+
+
+def write_intervals(
+    intervals: Sequence[Interval], path: Path, dates: bool = False, timezone: str | None = None
+) -> None:
+    """One row for each stretch of one regime."""
+    schema = {"start": pl.Float64, "end": pl.Float64, "regime": pl.Int64}
+    frame = pl.DataFrame([(each.start, each.end, each.regime) for each in intervals], schema=schema, orient="row")
+    write_table(_with_dates(frame, {"start": "start_date", "end": "end_date"}, dates, timezone), path)
+
+
+def write_embeddings(embeddings: Embeddings | None, path: Path) -> None:
+    """One row for each node; the cells of a role that it does not have are empty."""
+    if embeddings is None:
+        embeddings = Embeddings([], np.zeros((0, 0), np.float32), np.zeros((0, 0), np.float32), np.zeros(0))
+    columns = [pl.Series("node", list(embeddings.nodes), pl.String), pl.Series("activity", embeddings.activity)]
+    for role, factors in (("source", embeddings.source), ("target", embeddings.target)):
+        columns += [pl.Series(f"{role}_{k}", factor, nan_to_null=True) for k, factor in enumerate(factors.T, 1)]
+    write_table(pl.DataFrame(columns), path)
+
+
+def defused(frame: pl.DataFrame) -> pl.DataFrame:
+    """With an apostrophe before text that a spreadsheet would run, and control characters spelled out.
+
+    >>> defused(pl.DataFrame({"node": ["=1+1", "-7", "ann"]}))["node"].to_list()
+    ["'=1+1", '-7', 'ann']
+    """
+    controls = [chr(code) for code in (*range(32), *range(127, 160)) if chr(code) not in "\t\n"]
+    text = pl.col(pl.String).str.replace_many(
+        controls, [control.encode("unicode_escape").decode() for control in controls]
+    )
+    runs = text.str.contains(_FORMULA) & ~text.str.contains(_NUMBER)
+    return frame.with_columns(pl.when(runs).then(text.str.replace("^", "'")).otherwise(text))
+
+
+def _with_dates(frame: pl.DataFrame, names: dict[str, str], dates: bool, timezone: str | None) -> pl.DataFrame:
+    """Times stay numbers, as in the JSON; where they are dates, each gets a readable twin."""
+    if not dates:
+        return frame
+    moments = {
+        new: (pl.col(old) * 1e3).round().cast(pl.Int64).cast(pl.Datetime("ms", "UTC")) for old, new in names.items()
+    }
+    zone = "UTC" if timezone is None or timezone.upper() in ("UTC", "Z") else timezone
+    return frame.with_columns(**{name: moment.dt.convert_time_zone(zone) for name, moment in moments.items()})
