@@ -9,10 +9,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from stream_lnet.messages.batch import EventBatch
+from stream_lnet.model.compiled import compiled
 from stream_lnet.stream.batches import NO_EVENTS, batch_state, concatenate, load_batch, select
 from stream_lnet.stream.state import State
 
@@ -24,14 +24,14 @@ EDGE_TOLERANCE = 2.0**-51  # two roundings, so that time 0.3 falls in bin 3 at w
 ACCEPTED, LATE, OUTLIER, HELD = range(4)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def bin_of(time: float, width: float) -> float:
     """The index of the bin that holds ``time``, as a float: infinite for an infinite time."""
     position = time / width
     return np.floor(position * (1 + EDGE_TOLERANCE if position > 0 else 1 - EDGE_TOLERANCE))
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def bins_of(times: NDArray[np.float64], width: float) -> NDArray[np.int64]:
     """`bin_of` for each time, clipped to ``MAX_BIN``."""
     bins = np.empty(len(times), np.int64)
@@ -87,7 +87,7 @@ class LaneClock:
         self.time, self.held = state["time"], load_batch(state["held"])
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _judge(
     times: NDArray[np.float64], clock: float, first_open: float, width: float, grace: float, ending: bool
 ) -> tuple[NDArray[np.uint8], float]:
@@ -112,7 +112,7 @@ def _judge(
     return verdict, clock
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _vote(times: NDArray[np.float64], clock: float, first_open: float, width: float, grace: float, ending: bool) -> int:
     """The verdict of the later events on a jump from ``clock`` to ``times[0]``."""
     open_now, open_after = max(first_open, bin_of(clock - grace, width)), bin_of(times[0] - grace, width)

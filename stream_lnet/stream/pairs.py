@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from numba import njit
 from numpy.typing import NDArray
+
+from stream_lnet.model.compiled import compiled
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ def encode(source: pl.Series, target: pl.Series, count: NDArray[np.float64]) -> 
     return NamedPairs(names, codes[: len(source)], codes[len(source) :], count)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _number_keys(keys: NDArray[np.uint64]) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
     """Number well-mixed keys in order of appearance. Returns each key's number, and where each number first stands."""
     size = 2
@@ -51,7 +52,7 @@ def _number_keys(keys: NDArray[np.uint64]) -> tuple[NDArray[np.int32], NDArray[n
     return codes, firsts[:found]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def sum_by_pair(
     source: NDArray[np.int32], target: NDArray[np.int32], count: NDArray[np.float64], nodes: int
 ) -> tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]]:
@@ -68,7 +69,7 @@ def sum_by_pair(
     return source[:pairs].copy(), target[:pairs].copy(), count[:pairs].copy()
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _sort_by_second(
     first: NDArray[np.int32], second: NDArray[np.int32], count: NDArray[np.float64], nodes: int
 ) -> tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]]:
@@ -86,7 +87,7 @@ def _sort_by_second(
     return new_first, new_second, new_count
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def add_to_ends(
     totals: NDArray[np.float64], source: NDArray[np.int32], target: NDArray[np.int32], count: NDArray[np.float32]
 ) -> None:

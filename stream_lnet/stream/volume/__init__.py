@@ -1,0 +1,1 @@
+"""Alerts on how many events there are, whoever sends them."""
