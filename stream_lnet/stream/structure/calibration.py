@@ -9,6 +9,7 @@ SPANS = (1, 2, 3, 5, 8, 13)  # runs of newest scores that are summed: short for 
 LONGEST_SHORT_SPAN = 3  # short and long spans each leave their own bins out of the noise estimate
 FEWEST_SCORES = 5  # with fewer, nothing is known of the noise
 CLIP = 4.0  # in robust standard deviations: a past change does not widen the noise
+CENTRE_DOUBT = 0.35  # a raised centre wanders by this share of itself, with the volume and the age of the baseline
 LEAST_VARIANCE = 0.8  # raking makes scores a little quieter than theory; believe no more than this
 
 
@@ -29,6 +30,10 @@ class ScoreHistory:
         """Strike out the newest scores, which a change has explained."""
         self.scores[len(self.scores) - bins :] = np.nan
 
+    def newest_by_theory(self) -> NDArray[np.float64]:
+        """For each series, the evidence in the newest score if scores are standard normal."""
+        return tail_evidence(np.nan_to_num(self.scores[-1]).astype(np.float64), np.inf)
+
     def evidence(self, longest: int) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
         """For each series, the most evidence in a run of at most `longest` newest scores, and that run's length."""
         found = np.zeros((len(SPANS), self.scores.shape[1]))
@@ -46,6 +51,7 @@ class ScoreHistory:
             # Only the part of the centre and the variance that theory does not give has to be estimated.
             learned = 1 - 1 / np.maximum(variance + centre**2, 1)
             spread *= 1 + learned * present / count.clip(1)
+            spread += (CENTRE_DOUBT * centre * present) ** 2
             row[:] = tail_evidence(np.nansum(excess, axis=0) / np.sqrt(spread), freedom(count / 2, learned))
             row[(count < FEWEST_SCORES) | np.isnan(excess[-1])] = 0
         return found.max(0), np.array(SPANS)[found.argmax(0)]

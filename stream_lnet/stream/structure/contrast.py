@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.stream.structure.damping import Layer
-from stream_lnet.stream.structure.views import Reading, Residual, View
+from stream_lnet.stream.structure.views import Residual, View
 
 
 @dataclass(frozen=True)
 class Contrast:
     divergence: float  # a symmetric divergence for each event, shrunken where events are few
+    events: float  # the weight of the new bins on rows and columns that the old ones know
     error: float  # its standard error
     displaced: float  # the share of events that went elsewhere
     suspicion: NDArray[np.float64]  # by row of the view
@@ -24,7 +25,7 @@ def contrast(view: View, new: Sequence[Layer], old: Sequence[Layer], noise: floa
     news, olds = view.halves(new), view.halves(old)
     residuals = [Residual.of(*tables) for tables in zip(news, olds, strict=True)]
     couples = list(zip(residuals, residuals[::-1], strict=True))
-    readings = [Reading.of(residual, seed.observed, seed.expected) for residual, seed in couples]
+    readings = [view.read(residual, seed.observed, seed.expected) for residual, seed in couples]
     events = max(sum(float(residual.observed.sum()) for residual in residuals), 1.0)
     totals = np.array([[reading.total(focused) for reading in readings] for focused in view.focuses]).sum(1)
     scores, errors = totals[:, 0], np.sqrt(2 * totals[:, 1] * view.echo * noise + 1)
@@ -32,7 +33,7 @@ def contrast(view: View, new: Sequence[Layer], old: Sequence[Layer], noise: floa
         float((np.sign(seed.observed - seed.expected) * (r.observed - r.expected)).sum()) for r, seed in couples
     )
     whole = Residual.of(news[0] + news[1], olds[0] + olds[1])
-    suspicion = Reading.of(whole, whole.observed, whole.expected).suspicion
+    suspicion = view.read(whole, whole.observed, whole.expected).suspicion
     return Contrast(
-        scores[0] / events, errors[0] / events, moved / events / 2, suspicion, float((scores / errors).max())
+        scores[0] / events, events, errors[0] / events, moved / events / 2, suspicion, float((scores / errors).max())
     )

@@ -65,3 +65,10 @@ def _dispersion_between(*couple: Layer) -> float:
     gaps = np.bincount(np.unique(np.concatenate(keys), return_inverse=True)[1], np.concatenate(shares))
     poisson = totals[0] * shares[0].sum() - totals[1] * shares[1].sum()
     return float(gaps @ gaps / poisson) if poisson > 0 else 1.0
+
+
+def joined(layers: Sequence[Layer], half: int) -> list[Layer]:
+    """The bins of one half as a single layer, in which a pair may stand several times; none if there are none."""
+    own = [layer for layer in layers if layer.half == half]
+    columns = ([getattr(layer, name) for layer in own] for name in ("source", "target", "count", "weight"))
+    return [Layer(own[0].index, half, *map(np.concatenate, columns))] if own else []

@@ -19,8 +19,8 @@ from stream_lnet.stream.structure.regimes import RegimeStore
 from stream_lnet.stream.structure.views import all_views
 from stream_lnet.stream.structure.watch import Positions, Watch
 
-LOOKS = 40  # series times spans make about 130 looks a bin, so alike that they count as fewer
-CUTS = 4  # one for each view
+LOOKS = 108  # at each bin: 18 series of scores, over 6 spans
+CUTS = 16  # at each bin: 4 views, and about 4 places for a cut that differ enough to count
 CHECK_UPS = (2, 4, 10)  # bins after an alert at which it may be retracted or revised
 SETTLING_BINS = 4  # a new pattern this soon after a change is the same change, completing
 
@@ -85,6 +85,8 @@ class StructureDetector:
         watch = self._watch
         longest = len(watch.layers) - watch.position(watch.plan.baseline_from) - SHORTEST_REGIME - 1
         evidence, spans = (values.reshape(shape) for values in self._history.evidence(longest))
+        for view in (number for number, view in enumerate(watch.views) if view.split and longest > 0):
+            evidence[view, 0, 0], spans[view, 0, 0] = self._history.newest_by_theory().reshape(shape)[view, 0, 0], 1
         evidence -= np.log10(LOOKS)
         for view in np.argsort(-evidence.max((1, 2)), kind="stable").tolist():
             decay, focused = np.unravel_index(evidence[view].argmax(), shape[1:])
@@ -131,7 +133,7 @@ class StructureDetector:
         cut = find_cut(probe, position, self._needed + np.log10(CUTS)) if fresh > CHECK_UPS[0] else None
         if not cut:
             return None
-        finding = self._finding(change, cut, cut.evidence - np.log10(CUTS), names)
+        finding = self._finding(change, cut, told.evidence, names)
         if cut.position != position:
             watch.restart(finding.start)
         elif not _is_news(finding, told):

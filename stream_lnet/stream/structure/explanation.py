@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from stream_lnet.messages.alerts import Flow, NodeScore
 from stream_lnet.stream.settings import EngineSettings, NetworkKind
+from stream_lnet.stream.structure.activity import node_activity, role_activity
 from stream_lnet.stream.structure.contrast import Contrast, contrast
 from stream_lnet.stream.structure.damping import Layer
-from stream_lnet.stream.structure.groups import node_activity
 from stream_lnet.stream.structure.views import Residual, all_views, group_view, member_view
 
 Names = Callable[[NDArray], list[str]]
@@ -76,7 +76,7 @@ def _flows(
     grouping, (observed, expected, standard) = groupings[best], tables[best]
     order = np.argsort(-np.abs(standard), axis=None, kind="stable")
     rising, falling = (order[sign * standard.flat[order] > CLEAR_FLOW][:FLOWS_EACH_WAY] for sign in (1, -1))
-    activity = _role_activity([*old, *new], len(groups), kind)
+    activity = role_activity([*old, *new], len(groups), kind == "undirected")
     flows = []
     for cell in order[np.isin(order, [*rising, *falling])]:
         ends = np.unravel_index(cell, standard.shape)
@@ -104,14 +104,6 @@ def _flow_table(
         observed, baseline = (np.triu(table) - np.diag(table.diagonal()) / 2 for table in (observed, baseline))
     expected = baseline * observed.sum() / max(baseline.sum(), 1e-9)
     return observed, expected, 2 * (np.sqrt(observed + 0.375) - np.sqrt(expected + 0.375))
-
-
-def _role_activity(layers: Sequence[Layer], slots: int, kind: NetworkKind) -> NDArray[np.float64]:
-    """(2, slots) events sent and received."""
-    activity = np.zeros((2, slots))
-    for layer in layers:
-        activity += [np.bincount(ends, layer.weight, slots) for ends in (layer.source, layer.target)]
-    return activity + activity[::-1] if kind == "undirected" else activity
 
 
 def _members(belongs: NDArray[np.bool_], activity: NDArray[np.float64]) -> NDArray[np.intp]:

@@ -12,6 +12,7 @@ from scipy.cluster.hierarchy import fcluster, ward
 from scipy.cluster.vq import vq
 
 from stream_lnet.stream.settings import NetworkKind
+from stream_lnet.stream.structure.activity import node_activity
 from stream_lnet.stream.structure.damping import Layer
 from stream_lnet.stream.structure.views import group_view
 
@@ -66,11 +67,3 @@ def merit(groups: NDArray[np.int32], layers: Sequence[Layer], kind: NetworkKind,
     gain = table[filled] @ np.log(table[filled] * table.sum() / np.outer(sent, received)[filled])
     parameters = (np.count_nonzero(sent) - 1) * (np.count_nonzero(received) - 1)
     return float(gain / noise - 2 * parameters) / view.echo
-
-
-def node_activity(layers: Sequence[Layer], slots: int) -> NDArray[np.float64]:
-    """(slots,) the weight that each node sent and received."""
-    activity = np.zeros(slots)
-    for layer in layers:
-        activity += np.bincount(layer.source, layer.weight, slots) + np.bincount(layer.target, layer.weight, slots)
-    return activity

@@ -1,12 +1,13 @@
 """Compiled loops over tables of counts. A table has the shape (roles, rows, columns) and is float32."""
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
-Table = NDArray[np.float32]
-compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+from stream_lnet.model.compiled import compiled
 
+Table = NDArray[np.float32]
+
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio: the usual multiplier for hashing
 MAX_RAKES = 25  # the margins that converge slowly are those that hardly affect the cells
 RAKE_TOLERANCE = 0.003  # chi-square a column that may be left: far below the noise, which is 1
 PRIOR_EVENTS = 0.5  # spread over each row while raking, so that any margins can be met
@@ -21,6 +22,17 @@ def scatter(table: Table, row_of: NDArray, column_of: NDArray, own: NDArray, oth
         row, column = row_of[own[k]], column_of[other[k]]
         if row >= 0 and column >= 0:
             table[row, column] += weight[k]
+
+
+@compiled
+def pair_halves(source: NDArray, target: NDArray) -> NDArray:
+    """0 or 1 for each pair, as if by lot, and the same in both directions."""
+    halves = np.empty(len(source), np.int8)
+    for k in range(len(source)):
+        low, high = np.uint64(min(source[k], target[k])), np.uint64(max(source[k], target[k]))
+        mixed = (low << np.uint64(32) | high) * GOLDEN
+        halves[k] = ((mixed ^ mixed >> np.uint64(29)) * GOLDEN) >> np.uint64(63)
+    return halves
 
 
 @compiled

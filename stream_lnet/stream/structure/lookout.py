@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.stream.structure.damping import Layer
-from stream_lnet.stream.structure.views import Reading, Residual, View
+from stream_lnet.stream.structure.views import Residual, View
 
 # What is left of a seed after each bin of its half: the last bin alone, about six bins, about fourteen.
 SEED_DECAYS = np.array([0.0, 0.6, 0.85], np.float32)
@@ -32,11 +32,13 @@ class Lookout:
         residual = self.absorb(layer)
         scores = np.full((len(SEED_DECAYS), 2), np.nan)
         for row, seed in zip(scores, self._seeds[1 - layer.half], strict=True):
-            reading = Reading.of(residual, *seed)
+            reading = self.view.read(residual, *seed)
             for focused in self.view.focuses:
                 score, variance = reading.total(focused)
                 if variance > FEWEST_EVENTS:
                     row[int(focused)] = score / np.sqrt(variance * self.view.echo)
+                elif self.view.least_shift:
+                    row[int(focused)] = 0.0  # no row has shifted that far, which is the usual state of such a view
         return scores
 
     def absorb(self, layer: Layer) -> Residual:

@@ -1,22 +1,23 @@
 """A bounded memory of past regimes, which outlasts the window."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.stream.settings import NetworkKind
 from stream_lnet.stream.state import State
-from stream_lnet.stream.structure.contrast import contrast
+from stream_lnet.stream.structure.contrast import Contrast, contrast
 from stream_lnet.stream.structure.damping import Layer
-from stream_lnet.stream.structure.views import all_views, group_view, member_view
+from stream_lnet.stream.structure.views import View, all_views, group_view, member_view
 
 MOST_REGIMES = 12  # the one unseen for longest makes room
 MOST_PAIRS = 100_000  # in each half of a regime's sample: 1.2 MB
-NEARER = 0.4  # a return closes at least the rest of the distance from the regime just left
-ERRORS = 2.0  # standard errors allowed on that
-CLEAR = 3.0  # standard errors by which a distance must stand out before it can speak for a return
+NEARER = 0.25  # a return lies at most this share of the way back to the regime just left
+ERRORS = 3.0  # standard errors by which a distance must stand out before it counts
+SHARED = 0.5  # a regime that knows fewer of the new events than this cannot vouch for them
 
 
 @dataclass(frozen=True)
@@ -52,25 +53,13 @@ class RegimeStore:
         candidates = [regime for regime in self._regimes if regime.number != left]
         if not candidates:
             return None
-        common = [(view, contrast(view, new, old, noise)) for view in all_views(groups, self._kind)]
+        common = [_Yardstick(view, new, old, noise) for view in all_views(groups, self._kind)]
         best, least = None, NEARER
         for regime in candidates:
             then = np.pad(regime.groups, (0, len(groups) - len(regime.groups)), constant_values=-1)
-            own = [
-                (view, contrast(view, new, old, noise))
-                for view in (group_view(then, self._kind), member_view(then, self._kind))
-            ]
-            remaining = total = 0.0
-            for view, away in common + own:
-                back = contrast(view, new, regime.sample, noise)
-                if back.divergence - ERRORS * back.error > NEARER * max(away.divergence, 0) + away.error:
-                    break
-                if away.divergence > CLEAR * away.error and back.error > away.error / 10:
-                    remaining += back.divergence * away.divergence / away.error**2
-                    total += away.divergence**2 / away.error**2
-            else:
-                if total and remaining / total < least:
-                    best, least = regime.number, remaining / total
+            own = (_Yardstick(make(then, self._kind), new, old, noise) for make in (group_view, member_view))
+            if (left_over := _left_over(chain(common, own), regime.sample)) < least:
+                best, least = regime.number, left_over
         return best
 
     def forget(self, slots: NDArray) -> None:
@@ -100,6 +89,33 @@ class RegimeStore:
             entry = state[str(place)]
             sample = tuple(_sample(half, **entry["halves"][str(half)]) for half in (0, 1))
             self._regimes.append(Regime(entry["number"], entry["groups"], sample))
+
+
+class _Yardstick:
+    """In one view, how far the new bins lie from the old ones, and how far these lie from each other."""
+
+    def __init__(self, view: View, new: Sequence[Layer], old: Sequence[Layer], noise: float) -> None:
+        self._view, self._new, self._noise = view, new, noise
+        split = len(old) - max(min(len(new), len(old) // 2), 2)
+        self.usual = max(contrast(view, old[split:], old[:split], noise).divergence, 0) if split >= 2 else 0.0
+        self.away = contrast(view, new, old, noise)
+
+    def to(self, sample: Sequence[Layer]) -> Contrast:
+        return contrast(self._view, self._new, sample, self._noise)
+
+
+def _left_over(yardsticks: Iterable[_Yardstick], sample: Sequence[Layer]) -> float:
+    """The distance to a known regime as a share of that from the regime just left; infinite if any view objects."""
+    remaining = total = 0.0
+    for yardstick in yardsticks:
+        away, back = yardstick.away, yardstick.to(sample)
+        moved, apart = max(away.divergence - yardstick.usual, 0), back.divergence - yardstick.usual
+        if apart > NEARER * moved + yardstick.usual + ERRORS * back.error:
+            return np.inf
+        if moved > ERRORS * away.error and back.events > SHARED * away.events:
+            remaining += apart * moved / away.error**2
+            total += moved**2 / away.error**2
+    return remaining / total if total else np.inf
 
 
 def _pooled(layers: Sequence[Layer], half: int) -> Layer:

@@ -1,17 +1,20 @@
 """Views: ways to tabulate events, each of which makes one kind of change stand out."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.stream.settings import NetworkKind
 from stream_lnet.stream.structure import kernels
-from stream_lnet.stream.structure.damping import Layer
+from stream_lnet.stream.structure.activity import match_activity
+from stream_lnet.stream.structure.damping import Layer, joined
 from stream_lnet.stream.structure.kernels import Table
 
 PARTNER_CELLS = 1 << 16  # up to 256 nodes each pair has a cell; past that, partners share columns
+REVERSAL = 0.5  # share of a node's events that must turn round; less is ordinary change in how much it sends
 FEWEST_PARTNER_COLUMNS = 16  # still shows a node that turns to a handful of partners
 
 
@@ -41,14 +44,6 @@ class Reading:
     variance: NDArray[np.float64]
     suspicion: NDArray[np.float64]  # how far the row stood out in the seed, in standard errors
 
-    @classmethod
-    def of(cls, residual: Residual, seed_observed: Table, seed_expected: Table) -> "Reading":
-        score, variance, square, freedom = kernels.project(
-            seed_observed, seed_expected, residual.observed, residual.expected, residual.inflation
-        )
-        usual = max(square.sum(), 1e-9) / max(freedom.sum(), 1e-9)
-        return cls(score, variance, (square / usual - freedom) / np.sqrt(2 * freedom + 1))
-
     def total(self, focused: bool) -> tuple[float, float]:
         """The score and its variance over all rows, or over the few that the seed suspects most."""
         if not focused:
@@ -73,11 +68,26 @@ class View:
     column_of: tuple[NDArray[np.int32], ...]  # by slot; one map for each way that an event is entered
     by_node: bool = True  # whether the rows are nodes
     fitted: bool = False  # whether it rests on the fit's groups
+    undirected: bool = False
+    split: bool = False  # whether each half of the bins sees its own half of the pairs
+    least_shift: float = 0.0  # rows in whose seed a smaller share of the events has moved are left out
     echo: float = 1.0  # 2 where both entries of an event carry the same noise
 
     @property
     def focuses(self) -> tuple[bool, ...]:
-        return (False, True) if self.by_node else (False,)
+        return (False, True) if self.by_node and not self.least_shift else (False,)
+
+    def read(self, residual: Residual, seed_observed: Table, seed_expected: Table) -> Reading:
+        score, variance, square, freedom = kernels.project(
+            seed_observed, seed_expected, residual.observed, residual.expected, residual.inflation
+        )
+        usual = max(square.sum(), 1e-9) / max(freedom.sum(), 1e-9)
+        suspicion = (square / usual - freedom) / np.sqrt(2 * freedom + 1)
+        if self.least_shift:
+            gap, seen = seed_observed[0] - seed_expected[0], seed_observed[0]
+            kept = np.abs(gap[:, 0]) > self.least_shift * (seen[:, 0] + seen[:, 1] + 1)
+            return Reading(score * kept, variance * kept, np.sqrt(square) * kept)
+        return Reading(score, variance, suspicion)
 
     def table(self, layers: Iterable[Layer]) -> Table:
         table = np.zeros(self.shape, np.float32)
@@ -86,9 +96,23 @@ class View:
         return table
 
     def add(self, table: Table, layer: Layer) -> None:
-        ends = (layer.source, layer.target)
+        ends, weight = (layer.source, layer.target), layer.weight
+        if self.split:
+            weight = weight * (kernels.pair_halves(*ends) == layer.half)
         for way, column_of in enumerate(self.column_of):
-            kernels.scatter(table[way % len(table)], self.row_of, column_of, ends[way], ends[1 - way], layer.weight)
+            kernels.scatter(table[way % len(table)], self.row_of, column_of, ends[way], ends[1 - way], weight)
+
+    def baselines(self, old: Sequence[Layer], new: Sequence[Layer]) -> tuple[Table, Table]:
+        """The halves of the `old` bins, fit to be compared with those of the `new` ones.
+
+        Raking a table takes out the activity of a whole column. Where a column is a group of nodes, those within it
+        are first matched one by one.
+        """
+        if self.least_shift:
+            return self.halves(old)
+        slots = len(self.row_of)
+        matched = (match_activity(joined(old, half), joined(new, half), slots, self.undirected) for half in (0, 1))
+        return self.halves(chain(*matched))
 
     def halves(self, layers: Iterable[Layer]) -> tuple[Table, Table]:
         tables = self.table(()), self.table(())
@@ -100,7 +124,25 @@ class View:
 def group_view(groups: NDArray[np.int32], kind: NetworkKind) -> View:
     """Group by group: sees the whole network shift, on very few events."""
     count, ways = max(int(groups.max()) + 1, 1), 2 if kind == "undirected" else 1
-    return View("groups", (1, count, count), groups, (groups,) * ways, by_node=False, fitted=True, echo=ways)
+    return View(
+        "groups",
+        (1, count, count),
+        groups,
+        (groups,) * ways,
+        by_node=False,
+        fitted=True,
+        undirected=ways == 2,
+        echo=ways,
+    )
+
+
+def upheaval_view(groups: NDArray[np.int32], kind: NetworkKind) -> View:
+    """Group by group, where a pattern is learned on some pairs and measured on the others.
+
+    No lingering conversation can raise its scores, so they need not be judged against their own past, and a
+    network that changes every few bins cannot teach the detector that this is noise.
+    """
+    return replace(group_view(groups, kind), name="upheaval", split=True)
 
 
 def member_view(groups: NDArray[np.int32], kind: NetworkKind) -> View:
@@ -117,15 +159,20 @@ def partner_view(slots: int, kind: NetworkKind) -> View:
 def direction_view(slots: int) -> View:
     """Node by sent or received: sees senders become receivers, which the other views take for activity."""
     sides = np.zeros(slots, np.int32), np.ones(slots, np.int32)
-    return View("direction", (1, slots, 2), np.arange(slots, dtype=np.int32), sides)
+    return View("direction", (1, slots, 2), np.arange(slots, dtype=np.int32), sides, least_shift=REVERSAL)
 
 
 def all_views(groups: NDArray[np.int32], kind: NetworkKind) -> list[View]:
-    views = [group_view(groups, kind), member_view(groups, kind), partner_view(len(groups), kind)]
+    views = [
+        group_view(groups, kind),
+        member_view(groups, kind),
+        partner_view(len(groups), kind),
+        upheaval_view(groups, kind),
+    ]
     return [*views, direction_view(len(groups))] if kind == "directed" else views
 
 
 def _node_view(name: str, column_of: NDArray[np.int32], columns: int, kind: NetworkKind) -> View:
     slots = len(column_of)
     shape = (1 if kind == "undirected" else 2, slots, columns)
-    return View(name, shape, np.arange(slots, dtype=np.int32), (column_of, column_of))
+    return View(name, shape, np.arange(slots, dtype=np.int32), (column_of, column_of), undirected=kind == "undirected")
