@@ -30,6 +30,10 @@ class Design:
         return cls(bounds, source * np.sqrt(nodes), target * np.sqrt(nodes), temporal / np.sqrt(lengths)[:, None])
 
     @property
+    def middles(self):
+        return (self.bounds[:-1] + self.bounds[1:]) / 2
+
+    @property
     def log_rates(self):
         """(K, n, n)"""
         return CORE_DIAGONAL * (self.source * self.temporal[:, None, :]) @ self.target.T

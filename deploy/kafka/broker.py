@@ -105,6 +105,17 @@ class LocalKafka:
         }
         self._settings = (HERE / "server.properties").read_text() + "".join(f"{k}={v}\n" for k, v in settings.items())
 
+    def __enter__(self) -> "LocalKafka":
+        try:
+            self.start()
+        except BaseException:
+            self.stop(kill=True)
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
     def start(self) -> None:
         """Return once the broker takes requests."""
         with socket.socket() as probe:
@@ -150,20 +161,15 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=HERE.parents[1] / ".kafka", help="for topics and the log")
     arguments = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    broker = None
     try:
-        broker = LocalKafka(arguments.data, arguments.port)
-        broker.start()
-        print(f"Apache Kafka is ready at {broker.address}. Its log is {broker.log}. Ctrl-C stops it.", flush=True)
-        broker.wait()
+        with LocalKafka(arguments.data, arguments.port) as broker:
+            print(f"Apache Kafka is ready at {broker.address}. Its log is {broker.log}. Ctrl-C stops it.", flush=True)
+            broker.wait()
         sys.exit(f"Kafka stopped by itself; see {broker.log}")
     except (Unavailable, RuntimeError) as error:
         sys.exit(str(error))
     except KeyboardInterrupt:
         pass
-    finally:
-        if broker:
-            broker.stop()
 
 
 if __name__ == "__main__":

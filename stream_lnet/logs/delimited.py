@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from stream_lnet.errors import InputError
+from stream_lnet.logs.ahead import map_ahead
 from stream_lnet.logs.grid import SAMPLE_ROWS, Chunk, Layout, Row, select_cells
 from stream_lnet.logs.names import roles_named
 from stream_lnet.logs.records import MAX_RECORD_LINES, SPACE, split_records
@@ -38,20 +39,17 @@ class DelimitedGrid:
         self._marked = 0  # rows that start like a comment and were read as events
 
     def chunks(self, layout: Layout) -> Iterator[Chunk]:
-        line, unfinished = 1, b""
-        for block, last in _with_last(self._blocks):
-            if line < layout.first_line:
-                *skipped, block = block.split(b"\n", layout.first_line - line)
-                line += len(skipped)
-            block = unfinished + block
-            length = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
-            frame = self._parse_regular(block, layout)
-            if frame is not None and frame.height == length:
-                chunk, unfinished = select_cells(frame, line, layout), b""
-            else:
+        line, unfinished = layout.first_line, b""
+        blocks = _with_last(_from_line(self._blocks, layout.first_line))
+        for block, last, frame in map_ahead(lambda each: (*each, self._parse_regular(each[0], layout)), blocks):
+            if frame is None or unfinished:
+                block = unfinished + block
                 chunk, unfinished = self._parse_irregular(block, line, layout, last)
+                line += block.count(b"\n") - unfinished.count(b"\n")
+            else:
+                chunk = select_cells(frame, line, layout)
+                line += frame.height
             yield chunk
-            line += length - unfinished.count(b"\n")
         if self._marked:
             self._warn(
                 f"{self._name}: {counted(self._marked, 'row')} starting with #, % or // read as data; "
@@ -81,7 +79,9 @@ class DelimitedGrid:
                 frame = pl.read_csv(block, has_header=False, separator=delimiter, schema=schema)
             except pl.exceptions.PolarsError:
                 continue
-            return frame if width == layout.width or frame[:, -1].null_count() == frame.height else None
+            lines = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))
+            fits = width == layout.width or frame[:, -1].null_count() == frame.height
+            return frame if fits and frame.height == lines else None
         return None
 
     def _parse_irregular(self, block: bytes, first_line: int, layout: Layout, last: bool) -> tuple[Chunk, bytes]:
@@ -108,6 +108,12 @@ class DelimitedGrid:
                 self._marked += text.startswith(_MARKERS) and any(map(str.isdigit, cells[layout.time]))
         frame = pl.DataFrame(rows, schema=dict.fromkeys(layout.columns, pl.String), orient="row")
         return Chunk(frame, np.array(numbers, dtype=np.int64), broken), unfinished
+
+
+def _from_line(blocks: Iterator[bytes], line: int) -> Iterator[bytes]:
+    """The line is in the first block, since the sample was."""
+    yield next(blocks).split(b"\n", line - 1)[-1]
+    yield from blocks
 
 
 def _with_last(blocks: Iterator[bytes]) -> Iterator[tuple[bytes, bool]]:

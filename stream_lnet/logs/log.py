@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from stream_lnet.errors import InputError
+from stream_lnet.logs.ahead import map_ahead
 from stream_lnet.logs.files import Files
 from stream_lnet.logs.options import LogOptions
 from stream_lnet.logs.reader import Reader
@@ -39,7 +40,7 @@ class Log:
 
     def batches(self) -> Iterator[EventBatch]:
         """The events in time order, a bounded number at a time. Can be called again."""
-        return map(Rows.batch, self._spool.ordered(self.first, self.last))
+        return map_ahead(Rows.batch, self._spool.ordered(self.first, self.last))
 
     def events(self) -> EventBatch:
         """All the events at once, in time order."""

@@ -84,6 +84,8 @@ def _least(known: NDArray[np.float64], times: NDArray[np.float64]) -> NDArray[np
     """The least distinct times and their numbers of rows, (2, at most _ENDS), with more sorted times among them."""
     if known.shape[1] == _ENDS:
         times = times[: np.searchsorted(times, known[0, -1], "right")]
+    if len(np.unique(start := times[: 16 * _ENDS])) > _ENDS:  # as a rule, the first few rows are enough
+        times = start
     starts = np.flatnonzero(np.r_[True, times[1:] != times[:-1]][: len(times)])[: _ENDS + 1]
     rows = np.diff(np.r_[starts, len(times)])
     distinct, position = np.unique(np.r_[known[0], times[starts[:_ENDS]]], return_inverse=True)

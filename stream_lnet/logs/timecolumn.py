@@ -127,7 +127,10 @@ def _numeric_format(cells: list[str], values: list[float], name: str, warn: Call
     ):
         return _COMPACT[length] if parse_day(cells[0][:8]) else None
     if _SERIAL_RANGE[0] < values[0] and values[-1] < _SERIAL_RANGE[1]:
-        if "date" in name.lower():
+        # Long fractions that all come to whole seconds of a day are no accident.
+        whole_seconds = all(abs(value * 86400 - round(value * 86400)) < 1e-3 for value in values)
+        if "date" in name.lower() or (whole_seconds and any(len(cell) > 12 for cell in cells)):
+            warn(f"times such as {cells[0]} were read as a spreadsheet's serial dates; --time-format s says otherwise.")
             return _SERIAL
         if any(value % 1 for value in values):
             warn(

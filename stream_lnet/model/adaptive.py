@@ -1,7 +1,5 @@
 """The default offline method: merge by the log's own noise, tune on held-out pairs, move boundaries, refit."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from stream_lnet.errors import InputError
@@ -10,35 +8,12 @@ from stream_lnet.model.boundaries import move_boundaries, search_windows, volume
 from stream_lnet.model.counts import Counts, Floats
 from stream_lnet.model.estimate import Convergence, Estimate
 from stream_lnet.model.likelihood import evaluate
-from stream_lnet.model.ranks import choose, usable_ranks
+from stream_lnet.model.ranks import Model, choose, usable_ranks
 from stream_lnet.model.scan import SCAN_RANKS, scan, scan_bins
 from stream_lnet.model.solver import Solution, solve
-from stream_lnet.model.start import spectral_start
 from stream_lnet.model.timeline import Timeline
 
-_TRIAL_TOLERANCE, _TRIAL_ITERATIONS = 3e-3, 100  # enough to rank the trials; the last fit goes to the end
 _MOVES = 3  # of the boundaries under the last fit; they rarely move twice
-
-
-@dataclass(frozen=True)
-class _Model:
-    node_effects: bool
-    baseline_rate: float
-
-    def trial(self, counts: Counts, ranks: tuple[int, ...], shrinkage: float) -> Solution:
-        start = spectral_start(counts, ranks, node_effects=self.node_effects, baseline_rate=self.baseline_rate)
-        return solve(
-            counts,
-            start,
-            node_effects=self.node_effects,
-            shrinkage=shrinkage,
-            tolerance=_TRIAL_TOLERANCE,
-            max_iterations=_TRIAL_ITERATIONS,
-        )
-
-    def move(self, timeline: Timeline, counts: Counts, fitted: Solution, edges: Floats, windows: Floats) -> Floats:
-        masses = evaluate(counts, fitted.factors).source_mass.sum(axis=1, dtype=np.float64) / counts.exposure
-        return move_boundaries(timeline, fitted.factors, masses, edges, windows, use_volume=not self.node_effects)
 
 
 def estimate_adaptive(
@@ -51,7 +26,7 @@ def estimate_adaptive(
     intervals: int | None = None,
 ) -> Estimate:
     """The arguments are those of `stream_lnet.fit`; what is None is chosen from the data."""
-    model = _Model(node_effects, baseline_rate)
+    model = Model(node_effects, baseline_rate)
     grid = timeline.grid(bins or max(scan_bins(timeline), 4 * (intervals or 0)))
     if intervals and intervals >= len(grid):
         raise InputError(f"intervals is {intervals}, but the events fill only {len(grid) - 1} bins")
@@ -60,13 +35,13 @@ def estimate_adaptive(
     counts = timeline.tally(edges)
     if len(starts):  # before tuning, since a bin on the wrong side would look like a component of its own
         rough = model.trial(counts, usable_ranks(counts, (*SCAN_RANKS[:2], counts.intervals)), 1.0)
-        edges = model.move(timeline, counts, rough, edges, windows)
+        edges = _move(timeline, model, counts, rough, edges, windows)
         counts = timeline.tally(edges)
 
-    ranks, shrinkage = choose(counts, model.trial, ranks and usable_ranks(counts, ranks))
+    ranks, shrinkage = choose(counts, model, ranks)
     fitted = model.trial(counts, ranks, shrinkage)
     for _ in range(_MOVES):
-        moved = model.move(timeline, counts, fitted, edges, windows)
+        moved = _move(timeline, model, counts, fitted, edges, windows)
         settled = np.array_equal(moved, edges)
         edges, counts = moved, counts if settled else timeline.tally(moved)
         fitted = solve(counts, fitted.factors, node_effects=node_effects, shrinkage=shrinkage)
@@ -77,3 +52,8 @@ def estimate_adaptive(
     steps = volume_steps(timeline, edges) if node_effects else (edges, np.ones(counts.intervals))
     convergence = Convergence(fitted.converged, fitted.iterations, fitted.log_likelihood, fitted.history)
     return Estimate(factors, edges, *steps, shrinkage, convergence)
+
+
+def _move(timeline: Timeline, model: Model, counts: Counts, fitted: Solution, edges: Floats, windows: Floats) -> Floats:
+    masses = evaluate(counts, fitted.factors).source_mass.sum(axis=1, dtype=np.float64) / counts.exposure
+    return move_boundaries(timeline, fitted.factors, masses, edges, windows, use_volume=not model.node_effects)

@@ -93,7 +93,7 @@ def _noise_within(points: NDArray, weights: NDArray, starts: NDArray[np.intp]) -
         for part in _interiors(starts, len(points))
     ]
     freedom = max(sum(len(part) - 1 for part in residuals), 1)
-    scatter = _power(sum(part.T @ part for part in residuals) / freedom, 1.0)
+    scatter = _power(np.sum([part.T @ part for part in residuals], axis=0) / freedom, 1.0)
     white, root = _power(scatter, -0.5), _power(scatter, 0.5)
     lagged = white @ sum(part[1:].T @ part[:-1] for part in residuals) @ white / freedom
     correlation, vectors = np.linalg.eigh((lagged + lagged.T) / 2)

@@ -7,20 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.errors import InputError
-from stream_lnet.model.counts import Counts, Floats
+from stream_lnet.model.counts import Floats
 from stream_lnet.model.estimate import Convergence, Estimate
 from stream_lnet.model.factors import Factors
 from stream_lnet.model.merging import merge, merge_into
-from stream_lnet.model.paper_descent import Radii, descend, orthogonalise
-from stream_lnet.model.ranks import usable_ranks
+from stream_lnet.model.paper_descent import Radii, descend
+from stream_lnet.model.ranks import Model, choose_ranks, usable_ranks
 from stream_lnet.model.start import spectral_start
 from stream_lnet.model.timeline import Timeline
 
 EPSILON = 0.1  # the paper's "any positive epsilon"
 MAX_BINS = 4096  # merging is quadratic in the bins
 _MERGE_CONSTANT = 1 / 3  # Table 1 gives orders only; this puts each of the paper's examples in the row that it names
-_LARGEST_RANK = 8  # that the data may choose
-_RANK_SHARE = 0.1  # of the strongest component's size; weaker ones break the paper's bound on the condition number
 
 
 @dataclass(frozen=True)
@@ -96,7 +94,7 @@ def initial_estimate(
     if not (np.diff(edges) > 0).all():
         raise InputError(f"the span from {timeline.start!r} to {timeline.end!r} is too short for {bins} bins")
     counts = timeline.tally(edges)
-    ranks = usable_ranks(counts, ranks or spectral_ranks(counts, baseline_rate))
+    ranks = usable_ranks(counts, ranks) if ranks else choose_ranks(counts, Model(False, baseline_rate))
     start = spectral_start(counts, ranks, node_effects=False, baseline_rate=baseline_rate)
     return _estimate(edges, *descend(counts, start, step, radii))
 
@@ -127,19 +125,6 @@ def merged_estimate(
     start = factors.with_slices(slices, factors.interval_effects[places[:-1]], rank=factors.ranks[2])
     edges = initial.edges[places]
     return _estimate(edges, *descend(timeline.tally(edges), start, step, radii))
-
-
-def spectral_ranks(counts: Counts, baseline_rate: float) -> tuple[int, ...]:
-    """For each mode of the log counts, the rank at which the singular values of its unfolding fall the most."""
-    start = spectral_start(counts, (_LARGEST_RANK + 1,) * 3, node_effects=False, baseline_rate=baseline_rate)
-    core, ranks = orthogonalise(start).core, []
-    for mode, size in enumerate(core.shape):
-        values = np.linalg.svd(np.moveaxis(core, mode, 0).reshape(size, -1), compute_uv=False) + 1e-100
-        falls = (values[:-1] / values[1:])[values[:-1] >= _RANK_SHARE * values[0]]
-        ranks.append(1 + int(falls.argmax()) if len(falls) else 1)
-    if counts.pairs.symmetric:
-        ranks[1] = ranks[0]
-    return tuple(ranks)
 
 
 def _estimate(edges: Floats, factors: Factors, convergence: Convergence) -> Estimate:

@@ -17,7 +17,7 @@ ITERATIONS = 2000  # the paper's R, which it leaves open; most fits settle long 
 _FIRST_STEP = 0.25  # about the largest c at which the regulariser alone is stable
 _STEP_GROWTH = 1.02  # regains a halving in 35 steps, so that one steep spot does not slow the whole descent
 _LEAST_STEP = 1e-12  # no shorter step shows above rounding
-_CALM_STEPS, _TOLERANCE = 50, 1e-3  # stop once this many steps gain fewer nats than this for each parameter
+_CALM_STEPS, _TOLERANCE = 50, 5e-3  # stop once this many steps gain fewer nats than this for each parameter
 _ROUNDING = 2e-6  # the error of the float32 kernel for each event
 _CORE_RADIUS = 10.0  # the root mean square of the log rate about the baseline; no real network comes near
 

@@ -4,10 +4,8 @@ Whole pairs are held out, not single events: real events come in runs on one pai
 remembered its pairs would predict the rest of each run.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +13,8 @@ from stream_lnet.model.counts import Counts
 from stream_lnet.model.cover import Cover, choose_cover
 from stream_lnet.model.factors import Factors
 from stream_lnet.model.likelihood import log_likelihood
-from stream_lnet.model.solver import Solution
+from stream_lnet.model.solver import Solution, solve
+from stream_lnet.model.start import spectral_start
 
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)  # steps of about a half, as smaller ones change the likelihood little
 SHRINKAGES = tuple(2.0**power for power in range(-3, 8))  # bursty logs need many times the Poisson noise edge
@@ -24,51 +23,46 @@ _FOLDS = 5
 _ENOUGH_PAIRS = 1000  # held out with events; small networks use more folds to get there
 _MASKED_PAIRS = 2_000_000  # in a larger network the list of held-out pairs would cost more than the fit
 _MARGIN_NATS, _MARGIN_PER_EVENT = 2.0, 5e-4  # a smaller gain is luck, or not worth a larger model
+_TRIAL_TOLERANCE, _TRIAL_ITERATIONS = 0.01, 60  # enough to rank the trials; the last fit goes to the end
 _ROUNDS = 2  # over all choices; the best shrinkage and the best ranks depend on each other, but only mildly
 
 
-class Choice(NamedTuple):
-    """What is tuned."""
+@dataclass(frozen=True)
+class Model:
+    """The terms beside the low-rank one."""
 
-    node_rank: int
-    temporal_rank: int
-    shrinkage: float
+    node_effects: bool
+    baseline_rate: float  # only without node effects
+
+    def trial(self, counts: Counts, ranks: tuple[int, ...], shrinkage: float) -> Solution:
+        """A cold fit, close enough to its optimum to be compared with others."""
+        start = spectral_start(counts, ranks, node_effects=self.node_effects, baseline_rate=self.baseline_rate)
+        return solve(
+            counts,
+            start,
+            node_effects=self.node_effects,
+            shrinkage=shrinkage,
+            tolerance=_TRIAL_TOLERANCE,
+            max_iterations=_TRIAL_ITERATIONS,
+        )
 
 
-Fitter = Callable[[Counts, tuple[int, ...], float], Solution]
-"""A cold fit of some counts, at given ranks and shrinkage."""
-
-
-def choose(counts: Counts, fitter: Fitter, ranks: tuple[int, ...] | None) -> tuple[tuple[int, ...], float]:
+def choose(counts: Counts, model: Model, ranks: tuple[int, ...] | None) -> tuple[tuple[int, ...], float]:
     """The shrinkage, and the ranks unless they are given, found by climbing along one of them at a time."""
-    folds = list(_folds(counts))
-    margin = _MARGIN_NATS + _MARGIN_PER_EVENT * counts.total * len(folds) / _FOLDS
-    pairs = counts.pairs
+    search = _Search(counts, model, ranks and usable_ranks(counts, ranks), _FIRST_RANK, 1.0)
+    search.climb_shrinkage()
+    for _ in range(0 if ranks else _ROUNDS):
+        search.climb_ranks()
+        search.climb_shrinkage()
+    return search.ranks, search.shrinkage
 
-    def shape(choice: Choice) -> tuple[int, ...]:
-        return ranks or usable_ranks(counts, (choice.node_rank, choice.node_rank, choice.temporal_rank))
 
-    @cache
-    def score(sizes: tuple[int, ...], shrinkage: float) -> float:
-        value = sum(fold.score(fitter(fold.train, sizes, shrinkage).factors) for fold in folds)
-        return value if np.isfinite(value) else -np.inf
-
-    def climb(choice: Choice, field: str, simplest_first: Sequence[float], margin: float) -> Choice:
-        options = [choice._replace(**{field: value}) for value in simplest_first]  # type: ignore[arg-type]
-        place = options.index(choice)
-        return options[_climb(lambda k: score(shape(options[k]), options[k].shrinkage), len(options), place, margin)]
-
-    node_ranks = _ladder(min(pairs.sources, pairs.targets))
-    temporal_ranks = _ladder(counts.intervals)
-    first = (max(rank for rank in ladder if rank <= _FIRST_RANK) for ladder in (node_ranks, temporal_ranks))
-    choice = Choice(next(first), next(first), 1.0)
-    if folds:
-        choice = climb(choice, "shrinkage", SHRINKAGES[::-1], 0.0)
-        for _ in range(0 if ranks else _ROUNDS):
-            choice = climb(choice, "node_rank", node_ranks, margin)
-            choice = climb(choice, "temporal_rank", temporal_ranks, margin)
-            choice = climb(choice, "shrinkage", SHRINKAGES[::-1], 0.0)
-    return shape(choice), choice.shrinkage
+def choose_ranks(counts: Counts, model: Model) -> tuple[int, ...]:
+    """The ranks for a fit without shrinkage. Spare ones do harm there, so the search starts low."""
+    search = _Search(counts, model, None, 2, SHRINKAGES[0])
+    for _ in range(_ROUNDS):
+        search.climb_ranks()
+    return search.ranks
 
 
 def usable_ranks(counts: Counts, ranks: tuple[int, ...]) -> tuple[int, ...]:
@@ -77,21 +71,46 @@ def usable_ranks(counts: Counts, ranks: tuple[int, ...]) -> tuple[int, ...]:
     return first, second, min(ranks[2], counts.intervals, first * second)
 
 
-def _ladder(size: int) -> list[int]:
-    return sorted({min(rank, size) for rank in RANKS})
+class _Search:
+    """The best choice so far, and the score of every one tried."""
 
+    def __init__(self, counts: Counts, model: Model, ranks: tuple[int, ...] | None, rank: int, shrinkage: float):
+        self._counts, self._model, self._folds = counts, model, list(_folds(counts))
+        self._margin = _MARGIN_NATS + _MARGIN_PER_EVENT * counts.total * len(self._folds) / _FOLDS
+        self._scores: dict[tuple[tuple[int, ...], float], float] = {}
+        self.ranks, self.shrinkage = ranks or usable_ranks(counts, (rank,) * 3), shrinkage
 
-def _climb(score: Callable[[int], float], length: int, place: int, margin: float) -> int:
-    """Go on from `place` while that gains more than `margin`; else go back while within `margin` of the best."""
-    start = place
-    while place + 1 < length and score(place + 1) > score(place) + margin:
-        place += 1
-    if place == start:
-        best = score(place)
-        while place > 0 and (score(place - 1) > best - margin or best == -np.inf):
-            place -= 1
-            best = max(best, score(place))
-    return place
+    def climb_shrinkage(self) -> None:
+        self._climb([(self.ranks, shrinkage) for shrinkage in SHRINKAGES[::-1]])
+
+    def climb_ranks(self) -> None:
+        """Sources and targets share one rank, where their numbers allow."""
+        self._climb_along([(rank, rank, self.ranks[2]) for rank in RANKS])
+        self._climb_along([(*self.ranks[:2], rank) for rank in sorted({*RANKS, self.ranks[2]})])
+
+    def _climb_along(self, ladder: list[tuple[int, ...]]) -> None:
+        usable = {usable_ranks(self._counts, ranks) for ranks in ladder}
+        self._climb([(ranks, self.shrinkage) for ranks in sorted(usable | {self.ranks})], self._margin)
+
+    def _climb(self, simplest_first: list[tuple[tuple[int, ...], float]], margin: float = 0.0) -> None:
+        """Go on while that gains more than `margin`; else go back while within `margin` of the best."""
+        if not self._folds:
+            return
+        place = start = simplest_first.index((self.ranks, self.shrinkage))
+        best = self._score(*simplest_first[place])
+        while place + 1 < len(simplest_first) and (score := self._score(*simplest_first[place + 1])) > best + margin:
+            place, best = place + 1, score
+        while 0 < place <= start and (
+            (score := self._score(*simplest_first[place - 1])) > best - margin or best == -np.inf
+        ):
+            place, best = place - 1, max(best, score)
+        self.ranks, self.shrinkage = simplest_first[place]
+
+    def _score(self, ranks: tuple[int, ...], shrinkage: float) -> float:
+        if (ranks, shrinkage) not in self._scores:
+            value = sum(fold.score(self._model.trial(fold.train, ranks, shrinkage).factors) for fold in self._folds)
+            self._scores[ranks, shrinkage] = value if np.isfinite(value) else -np.inf
+        return self._scores[ranks, shrinkage]
 
 
 @dataclass(frozen=True)

@@ -49,15 +49,17 @@ class Timeline:
 
     def tally(self, edges: Floats) -> Counts:
         """The paper's response tensor Y on the partition with these edges."""
-        size, parts = self.pairs.sources * self.pairs.targets, []
+        size = self.pairs.sources * self.pairs.targets
+        parts: list[tuple[NDArray, ...]] = []
         for interval, rows in enumerate(self.rows(edges)):
             source, target, count = self.source[rows], self.target[rows], self.count[rows]
             if len(count) > size:  # summed bin by bin, so that no copy of a long log is made
-                count = np.bincount(self.pairs.key(source, target), count)
-                source, target = np.divmod(np.arange(len(count)), self.pairs.targets)
-            parts.append((source, target, np.full(len(count), interval), count))
-        source, target, intervals, count = map(np.concatenate, zip(*parts, strict=True))
-        return Counts.from_events(self.pairs, source, target, intervals, np.diff(edges), count)
+                sums = np.bincount(self.pairs.key(source, target), count)
+                parts.append((*np.divmod(np.arange(len(sums)), self.pairs.targets), np.full(len(sums), interval), sums))
+            else:
+                parts.append((source, target, np.full(len(count), interval), count))
+        sources, targets, intervals, counts = map(np.concatenate, zip(*parts, strict=True))
+        return Counts.from_events(self.pairs, sources, targets, intervals, np.diff(edges), counts)
 
     def grid(self, bins: int) -> Floats:
         """The edges of at most `bins` bins, none empty, each starting at an event.

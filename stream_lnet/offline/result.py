@@ -117,8 +117,10 @@ class FitResult:
         row = _rows(own, node, role)
         if row.ndim or (time is not None and _times(time, "time").ndim):
             raise InputError("partners takes one node and one time")
-        pair = (node, others.ids) if role == "source" else (others.ids, node)
-        rates = self.expected(*pair) / (edges[-1] - edges[0]) if time is None else self.rate(*pair, time)
+        source, target = (node, others.ids) if role == "source" else (others.ids, node)
+        rates = (
+            self.expected(source, target) / (edges[-1] - edges[0]) if time is None else self.rate(source, target, time)
+        )
         order = np.argsort(-rates, kind="stable")
         order = (order if network.kind == "bipartite" else order[order != row])[:top]
         return list(zip(others.ids.gather(order), rates[order].tolist(), strict=True))

@@ -47,7 +47,7 @@ class _BoardCollector(Collector):
         yield _metric(
             "warm_up_ratio", "Alerts can come at 1.", {name: f.warm_up for name, f in owned.items()}, "network"
         )
-        yield _alerts(figures)
+        yield _alerts(dict.fromkeys(status.watermarks, Figures()) | figures)
 
 
 def _metric(name: str, documentation: str, values: float | Mapping[Any, float], label: str = "") -> Metric:

@@ -12,15 +12,15 @@ from stream_lnet.stream.bins import Bin
 from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.stream.state import State
 from stream_lnet.stream.structure.calibration import ScoreHistory
-from stream_lnet.stream.structure.cuts import SHORTEST_REGIME, Cut, Probe, find_cut, has_lapsed
+from stream_lnet.stream.structure.cuts import SHORTEST_REGIME, Cut, find_cut, has_lapsed
 from stream_lnet.stream.structure.explanation import Names, explain, summarise
 from stream_lnet.stream.structure.ledger import Finding, Ledger
 from stream_lnet.stream.structure.regimes import RegimeStore
+from stream_lnet.stream.structure.traces import Probe
 from stream_lnet.stream.structure.views import all_views
 from stream_lnet.stream.structure.watch import Positions, Watch
 
 LOOKS = 108  # at each bin: 18 series of scores, over 6 spans
-CUTS = 16  # at each bin: 4 views, and about 4 places for a cut that differ enough to count
 CHECK_UPS = (2, 4, 10)  # bins after an alert at which it may be retracted or revised
 SETTLING_BINS = 4  # a new pattern this soon after a change is the same change, completing
 
@@ -95,8 +95,8 @@ class StructureDetector:
             since = watch.baseline_from(watch.views[view]), watch.plan.baseline_from
             change = OpenChange(view, bool(focused), watch.groups.copy(), *since, self.regime, watch.seen)
             guess = len(watch.layers) - spans[view, decay, focused] - 1
-            if cut := find_cut(self._probe(change), guess, self._needed + np.log10(CUTS)):
-                strength = min(evidence[view, decay, focused], cut.evidence - np.log10(CUTS))
+            if cut := find_cut(self._probe(change), guess, self._needed):
+                strength = min(evidence[view, decay, focused], cut.evidence)
                 return self._accept(change, cut, strength, names)
         return None
 
@@ -130,7 +130,7 @@ class StructureDetector:
             self._open = None
             watch.restart(change.interval_from)
             return self._ledger.retract()
-        cut = find_cut(probe, position, self._needed + np.log10(CUTS)) if fresh > CHECK_UPS[0] else None
+        cut = find_cut(probe, position, self._needed) if fresh > CHECK_UPS[0] else None
         if not cut:
             return None
         finding = self._finding(change, cut, told.evidence, names)

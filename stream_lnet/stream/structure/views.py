@@ -142,7 +142,7 @@ def upheaval_view(groups: NDArray[np.int32], kind: NetworkKind) -> View:
     No lingering conversation can raise its scores, so they need not be judged against their own past, and a
     network that changes every few bins cannot teach the detector that this is noise.
     """
-    return replace(group_view(groups, kind), name="upheaval", split=True)
+    return replace(group_view(groups, kind), name="upheaval", split=True, fitted=False)
 
 
 def member_view(groups: NDArray[np.int32], kind: NetworkKind) -> View:

@@ -1,0 +1,90 @@
+import gzip
+import io
+from datetime import datetime
+
+import openpyxl
+import polars as pl
+import pytest
+
+from stream_lnet.errors import InputError
+from tests.logs.samples import EVENTS, ROWS, read
+
+HEADER = ("Sender", "Recipient", "Time")
+
+
+def workbook(**sheets):
+    book, data = openpyxl.Workbook(), io.BytesIO()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(data)
+    return data.getvalue()
+
+
+def parquet(frame):
+    data = io.BytesIO()
+    frame.write_parquet(data)
+    return data.getvalue()
+
+
+SHEETS = {
+    "plain": [HEADER, *ROWS],
+    "no header": ROWS,
+    "number as id": [HEADER, *[[7 if cell == "7" else cell for cell in row] for row in ROWS]],
+    "offset under a title": [(), (None, "Calls"), (), (None, *HEADER), *[(None, *row) for row in ROWS]],
+    "date and time apart": [("From", "To", "Date", "Time"), *[(s, t, m.date(), m.time()) for s, t, m in ROWS]],
+    "epoch numbers": [HEADER, *[(s, t, time * 1000) for s, t, time in EVENTS]],
+    "dates partly as text": [HEADER, *ROWS[:2], *[(s, t, f"{m:%d/%m/%Y %H:%M:%S}") for s, t, m in ROWS[2:]]],
+}
+
+
+@pytest.mark.parametrize("rows", SHEETS.values(), ids=SHEETS)
+def test_each_sheet_gives_the_clean_events(tmp_path, rows):
+    reading = read(tmp_path, workbook(Notes=[("Read me",)], Data=rows, Empty=[]))
+    assert (reading.events, reading.bad) == (EVENTS, {})
+
+
+def test_a_bad_row_has_the_number_that_the_spreadsheet_shows(tmp_path):
+    reading = read(tmp_path, workbook(Data=[(), HEADER, *ROWS, (), ("Total", None, 5)]))
+    assert reading.events == EVENTS
+    assert reading.listed.startswith("line 9: ")
+
+
+def test_two_sheets_of_events_need_a_choice(tmp_path):
+    data = workbook(January=[HEADER, *ROWS[:3]], February=[HEADER, *ROWS[3:]])
+    with pytest.raises(InputError, match=r"'January', 'February'.*--sheet"):
+        read(tmp_path, data)
+    assert read(tmp_path, data, sheet="february").events == EVENTS[3:]
+    with pytest.raises(InputError, match="no sheet 'March'"):
+        read(tmp_path, data, sheet="March")
+
+
+FRAME = pl.DataFrame(ROWS, schema=["src", "dst", "ts"], orient="row")
+FRAMES = {
+    "naive": FRAME,
+    "zoned": FRAME.with_columns(pl.col("ts").dt.replace_time_zone("UTC").dt.convert_time_zone("Asia/Tokyo")),
+    "nanoseconds": FRAME.with_columns(pl.col("ts").dt.epoch("ns")),
+    "text": FRAME.with_columns(pl.col("ts").cast(pl.String)),
+    "categories": FRAME.with_columns(pl.col("src").cast(pl.Categorical), pl.col("dst").cast(pl.Binary)),
+    "struct": FRAME.select("ts", edge=pl.struct("src", "dst")),
+    "date and time apart": FRAME.select("src", "dst", date=pl.col("ts").dt.date(), time=pl.col("ts").dt.time()),
+}
+
+
+@pytest.mark.parametrize("frame", FRAMES.values(), ids=FRAMES)
+def test_each_parquet_table_gives_the_clean_events(tmp_path, frame):
+    assert read(tmp_path, parquet(frame)).events == EVENTS
+
+
+def test_parquet_ids_that_pandas_made_floats_are_whole_again(tmp_path):
+    frame = pl.DataFrame({"src": [7.0, None, 8.0], "dst": [1, 2, 3], "ts": [datetime(1970, 1, 1)] * 3})
+    reading = read(tmp_path, gzip.compress(parquet(frame)))
+    assert (reading.events, reading.bad) == ([("7", "1", 0), ("8", "3", 0)], {"bad_id": 1})
+    assert reading.listed.startswith("line 2: the source is missing")
+
+
+def test_a_column_of_lists_is_refused(tmp_path):
+    with pytest.raises(InputError, match="'dst' holds lists"):
+        read(tmp_path, parquet(FRAME.with_columns(pl.concat_list("dst"))))
