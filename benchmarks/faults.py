@@ -148,11 +148,15 @@ class FaultRun:
         Sender(brokers, clean).deal(events, PARTITIONS)
         self._feeding.result()
         statuses = [self._service.end(signal.SIGTERM)]
-        statuses += [instance.end() for instance in [self._start("--stop-at-end", topic=t) for t in (self._topic, clean)]]
+        statuses += [
+            instance.end() for instance in [self._start("--stop-at-end", topic=t) for t in (self._topic, clean)]
+        ]
 
         alerts, expected = (read_json(brokers, f"{topic}.alerts") for topic in (self._topic, clean))
         embeddings, reference = (read_json(brokers, f"{topic}.embeddings") for topic in (self._topic, clean))
-        bins, expected_bins = ([each for each in both if each["kind"] == "temporal"] for both in (embeddings, reference))
+        bins, expected_bins = (
+            [each for each in both if each["kind"] == "temporal"] for both in (embeddings, reference)
+        )
         nodes, expected_nodes = ({each.get("node"): each for each in both} for both in (embeddings, reference))
         rejected = read_json(brokers, f"{self._topic}.rejected")
         reasons = dict(Counter(each["reason"] for each in rejected))
@@ -237,7 +241,12 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     faults = [FaultRun.kill] * arguments.kills + [FaultRun.kill_in_transaction] * arguments.aimed_kills
-    faults += [FaultRun.restart_broker, FaultRun.kill_broker, FaultRun.join_then_kill_first, FaultRun.pause_past_session]
+    faults += [
+        FaultRun.restart_broker,
+        FaultRun.kill_broker,
+        FaultRun.join_then_kill_first,
+        FaultRun.pause_past_session,
+    ]
     random.Random(arguments.seed).shuffle(faults)
     with tempfile.TemporaryDirectory() as folder, LocalKafka(Path(folder)) as broker:
         findings = run_faults(broker, "edges", faults, arguments.seed)

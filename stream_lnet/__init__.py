@@ -6,6 +6,8 @@ The names in ``__all__`` are the whole public API; every submodule is internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from stream_lnet.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from stream_lnet.errors import StreamLnetError
     from stream_lnet.kafka.subscriber import subscribe
@@ -14,7 +16,6 @@ if TYPE_CHECKING:
     from stream_lnet.offline.result import FitResult
     from stream_lnet.stream.monitor import NetworkMonitor
 
-__version__ = "0.1.0"
 __all__ = ["Alert", "FitResult", "NetworkMonitor", "StreamLnetError", "fit", "subscribe"]
 
 # Imported on first use, so that `stream-lnet --help` does not wait for numba and river.

@@ -2,16 +2,20 @@
 
 import os
 import sys
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
-from stream_lnet import __version__
+from stream_lnet.cli.alerts import alerts
 from stream_lnet.cli.command import Command, with_flags
+from stream_lnet.cli.demo import demo
+from stream_lnet.cli.fit import fit
+from stream_lnet.cli.replay import replay
+from stream_lnet.cli.run import run
+from stream_lnet.cli.simulate import simulate
 from stream_lnet.errors import InputError, StreamLnetError
 from stream_lnet.messages.text import printable
+from stream_lnet.version import __version__
 
 _HELP = """Says when a stream of edges changed its structure, and who changed.
 
@@ -47,13 +51,8 @@ def _program(
     pass
 
 
-for _name in ("demo", "replay", "simulate", "run", "alerts", "fit"):
-    if find_spec(f"stream_lnet.cli.{_name}"):
-        try:
-            app.command(cls=Command)(with_flags(getattr(import_module(f"stream_lnet.cli.{_name}"), _name)))
-        except Exception:
-            if _name in sys.argv:
-                raise
+for _command in (demo, replay, simulate, run, alerts, fit):
+    app.command(cls=Command)(with_flags(_command))
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -27,8 +27,4 @@ def paced_batches(batches: Iterable[EventBatch], speed: float | None) -> Iterato
     """The same events, ``speed`` units of their clock to a second; None is full speed."""
     if speed is not None and not 0 < speed < math.inf:
         raise InputError(f"--speed is {speed:g}: it should be a positive number, such as 60 for a minute each second")
-    return paced(batches, speed, lambda batch: batch.time, _rows)
-
-
-def _rows(batch: EventBatch, rows: slice) -> EventBatch:
-    return EventBatch(batch.source[rows], batch.target[rows], batch.time[rows], batch.count[rows], batch.origin[rows])
+    return paced(batches, speed, lambda batch: batch.time, EventBatch.rows)

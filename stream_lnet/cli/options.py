@@ -4,6 +4,8 @@ A frozen dataclass of flags is a group: a command takes it as one parameter, and
 Nothing heavy is imported here, so that ``--help`` stays quick.
 """
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -16,6 +18,9 @@ from stream_lnet.messages.text import quoted
 if TYPE_CHECKING:
     from stream_lnet.logs.options import LogOptions
     from stream_lnet.stream.settings import EngineSettings, NetworkKind
+    from stream_lnet.web.board import Board
+
+USUAL_PORT = 8080
 
 
 def flag(text: str, metavar: str | None = None, section: str | None = None, **more: Any) -> Any:
@@ -46,9 +51,9 @@ class KindFlags:
 
     @property
     def kind(self) -> "NetworkKind":
-        if self.undirected and self.bipartite:
-            raise InputError("--undirected and --bipartite exclude each other: a bipartite network has two sides")
-        return "undirected" if self.undirected else "bipartite" if self.bipartite else "directed"
+        from stream_lnet.stream.settings import network_kind
+
+        return network_kind(self.undirected, self.bipartite, _as_flag)
 
 
 @dataclass(frozen=True)
@@ -74,9 +79,7 @@ class EngineFlags(KindFlags):
 
     def settings(self, default_width: float | None = None, ticks_per_second: float = 1.0) -> "EngineSettings":
         """Check the flags. A bare number as a duration counts ticks of the time column."""
-        from pydantic import ValidationError
-
-        from stream_lnet.stream.settings import EngineSettings
+        from stream_lnet.stream.settings import EngineSettings, checked_settings
 
         width = default_width if self.bin_width is None else duration("--bin-width", self.bin_width, ticks_per_second)
         if width is None:
@@ -88,13 +91,7 @@ class EngineFlags(KindFlags):
             "grace": None if self.grace is None else duration("--grace", self.grace, ticks_per_second),
             "ranks": parse_ranks(self.ranks),
         }
-        try:
-            return EngineSettings(**{name: value for name, value in given.items() if value is not None})
-        except ValidationError as error:
-            first = error.errors()[0]
-            cause = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-            place = f"--{str(first['loc'][0]).replace('_', '-')} is {first['input']}: " if first["loc"] else ""
-            raise InputError(place + cause) from None
+        return checked_settings({name: value for name, value in given.items() if value is not None}, _as_flag)
 
 
 @dataclass(frozen=True)
@@ -130,6 +127,31 @@ class LogFlags:
         return LogOptions(**vars(self))
 
 
+@dataclass(frozen=True)
+class HttpFlags:
+    """Where the page is served."""
+
+    http_host: Annotated[str, flag("Serve the page, metrics and probes here.", "ADDRESS", "HTTP")] = "127.0.0.1"
+    http_port: Annotated[
+        int | None, flag(f"0 for any (default: {USUAL_PORT}, or any if that is taken).", "PORT", "HTTP", min=0)
+    ] = None
+
+    @contextmanager
+    def serve(self, board: "Board") -> Iterator[str]:
+        """Yields the page's URL."""
+        from stream_lnet.web.server import serve
+
+        with ExitStack() as stack:
+            try:
+                port = USUAL_PORT if self.http_port is None else self.http_port
+                url = stack.enter_context(serve(board, self.http_host, port))
+            except InputError:
+                if self.http_port is not None:
+                    raise
+                url = stack.enter_context(serve(board, self.http_host, 0))
+            yield url
+
+
 def duration(name: str, text: str, ticks_per_second: float = 1.0) -> float:
     """The value of the flag ``name`` on the events' clock."""
     from stream_lnet.messages.times import is_number, parse_duration
@@ -151,3 +173,7 @@ def parse_ranks(text: str | None) -> tuple[int, int, int] | None:
     if min(source, target, temporal) < 1:
         raise InputError(f"--ranks is {quoted(text)}: it should be three positive whole numbers, such as 12,12,4")
     return source, target, temporal
+
+
+def _as_flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

@@ -40,7 +40,7 @@ def replay(
         stream-lnet replay messages.csv --bin-width 1h --truth incidents.txt
         stream-lnet replay messages.csv --brokers localhost:9092 --topic edges --speed 60
     """
-    from stream_lnet.cli import replaying
+    from stream_lnet.cli import folder, replaying
     from stream_lnet.cli.reading import read_log
     from stream_lnet.logs.truth import read_truth
 
@@ -57,7 +57,7 @@ def replay(
     if truth is not None and not truth.exists():
         raise InputError(f"--truth: {truth}: no such file")
     if out is not None:
-        replaying.make_folder(out, inputs=[*logs, *filter(None, [truth])])
+        folder.make_folder(out, inputs=[*logs, *filter(None, [truth])])
     with read_log(logs, reading) as log:
         known = None if truth is None else read_truth(truth, log, reading.options())
         settings = replaying.choose_settings(log, engine)

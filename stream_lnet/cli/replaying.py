@@ -2,43 +2,25 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from stream_lnet.cli import folder
 from stream_lnet.cli.options import EngineFlags
 from stream_lnet.cli.terminal import note, print_alert, progress, say, warn
-from stream_lnet.errors import InputError
 from stream_lnet.logs import tables
 from stream_lnet.logs.log import Log
 from stream_lnet.logs.outcome import Outcome
 from stream_lnet.logs.scoring import KnownChange, score
 from stream_lnet.messages.batch import EventBatch
-from stream_lnet.messages.text import counted, printable
-from stream_lnet.messages.times import format_duration, is_number, parse_zone
-from stream_lnet.messages.updates import Status, Update
+from stream_lnet.messages.text import counted
+from stream_lnet.messages.times import format_duration, is_number
 from stream_lnet.stream.settings import EngineSettings
 
 if TYPE_CHECKING:
     from stream_lnet.kafka.connection import Connection
-    from stream_lnet.stream.engine import Engine
-    from stream_lnet.web.board import Board
 
-_OUTPUTS = ("report.html", "alerts.csv", "intervals.csv", "embeddings.csv", "rejected.csv", "score.csv")
 _THIN_BIN = 5  # events: in bins with fewer, no change can be told from chance
-
-
-def make_folder(out: Path, inputs: Sequence[Path]) -> None:
-    """Create the folder of ``--out``, and make sure that no input is overwritten."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        cause = "it is a file" if out.is_file() else error.strerror
-        raise InputError(f"--out: cannot make the folder {out}: {cause}") from None
-    written = {(out / name).resolve() for name in _OUTPUTS}
-    for path in inputs:
-        if path.resolve() in written:
-            raise InputError(f"--out would overwrite {path}: choose another folder")
 
 
 def choose_settings(log: Log, flags: EngineFlags) -> EngineSettings:
@@ -56,21 +38,21 @@ def choose_settings(log: Log, flags: EngineFlags) -> EngineSettings:
 
 def detect(log: Log, settings: EngineSettings, *, as_json: bool, out: Path | None, speed: float | None) -> Outcome:
     """Run the log through an engine, print the alerts as they come, and write the results."""
-    outcome, folder = Outcome(), None if out is None else _Folder.at(out, log)
+    outcome, board = Outcome(), folder.board_for(log)
     with progress("Replaying", log.last - log.first or None) as show:
         from stream_lnet.stream.engine import Engine
 
         engine = Engine(settings)
-        for update in _updates(engine, log, speed):
+        for update in engine.replay(_paced(log, speed), log.bad.add_rejections):
             outcome.add(update)
             for alert in update.alerts:
                 print_alert(alert, as_json, log.dates, log.timezone)
-            if folder is not None:
-                folder.board.on_update(update)
+            if out is not None:
+                board.on_update(update)
             warming = f", warm-up {update.warm_up:.0%}" * (update.warm_up < 1)
             show(update.end - log.first, log.show_time(update.end) + warming)
-    if folder is not None:
-        folder.write(outcome, engine, log)
+    if out is not None:
+        folder.write_results(out, log, board, outcome, engine.embeddings())
     return outcome
 
 
@@ -149,44 +131,6 @@ def report_score(
     )
     if out is not None:
         tables.write_table(result.table(width), out / "score.csv")
-
-
-@dataclass(frozen=True)
-class _Folder:
-    """What ``--out`` gets."""
-
-    path: Path
-    board: "Board"
-
-    @classmethod
-    def at(cls, path: Path, log: Log) -> "_Folder":
-        from stream_lnet.web.board import Board
-
-        title = Path(log.files[0]).name + f" and {len(log.files) - 1} more" * (len(log.files) > 1)
-        return cls(path, Board(printable(title), dated=log.dates, timezone=str(parse_zone(log.timezone))))
-
-    def write(self, outcome: Outcome, engine: "Engine", log: Log) -> None:
-        from stream_lnet.web.report import write_report
-
-        embeddings = engine.embeddings()
-        tables.write_alerts(outcome.messages, self.path / "alerts.csv", log.dates, log.timezone)
-        tables.write_intervals(outcome.intervals, self.path / "intervals.csv", log.dates, log.timezone)
-        tables.write_embeddings(embeddings, self.path / "embeddings.csv")
-        log.bad.write(self.path / "rejected.csv")
-        read = engine.counted + len(log.bad)
-        self.board.on_embeddings(engine.network, embeddings)
-        self.board.on_status(Status(events_read=read, events_counted=engine.counted, rejected=log.bad.by_reason))
-        self.board.finish()
-        write_report(self.board, self.path / "report.html")
-
-
-def _updates(engine: "Engine", log: Log, speed: float | None) -> Iterator[Update]:
-    for batch in _paced(log, speed):
-        log.bad.add_rejections(engine.add(batch))
-        yield from engine.advance()
-    rejections, updates = engine.flush()
-    log.bad.add_rejections(rejections)
-    yield from updates
 
 
 def _paced(log: Log, speed: float | None) -> Iterator[EventBatch]:

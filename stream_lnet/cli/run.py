@@ -8,20 +8,16 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from stream_lnet.cli.broker_options import BrokerFlags, OutputPrefix
-from stream_lnet.cli.options import EngineFlags, Json, duration, flag
+from stream_lnet.cli.options import EngineFlags, HttpFlags, Json, duration, flag
 from stream_lnet.cli.signals import on_signals
-from stream_lnet.errors import InputError
 from stream_lnet.messages.text import counted
 
 if TYPE_CHECKING:
     from stream_lnet.kafka.settings import ServiceSettings
     from stream_lnet.messages.events import Fields
     from stream_lnet.messages.updates import Status, Update
-    from stream_lnet.web.board import Board
 
 log = logging.getLogger(__name__)
-
-USUAL_PORT = 8080
 
 
 @dataclass(frozen=True)
@@ -84,12 +80,9 @@ def run(
     broker: BrokerFlags,
     engine: EngineFlags,
     reading: ServiceFlags,
+    http: HttpFlags,
     as_json: Json = False,
     log_format: Annotated[Literal["text", "json"], flag("Of the log on standard error.", "text|json")] = "text",
-    http_host: Annotated[str, flag("Serve the page, metrics and probes here.", "ADDRESS", "HTTP")] = "127.0.0.1",
-    http_port: Annotated[
-        int | None, flag(f"0 for any (default: {USUAL_PORT}, or any if that is taken).", "PORT", "HTTP", min=0)
-    ] = None,
 ) -> None:
     """Watch a Kafka topic of edges, and publish alerts and embeddings exactly once.
 
@@ -112,7 +105,7 @@ def run(
     with ExitStack() as stack:
         stack.enter_context(on_signals(service.stop, signal.SIGTERM, signal.SIGINT))
         stack.enter_context(service_log(log_format == "json"))
-        url = _serve(stack, board, http_host, http_port)
+        url = stack.enter_context(http.serve(board))
         _sum_up(service.run(on_start=lambda: log.info(f"The page, /metrics, /healthz and /readyz are at {url}")))
 
 
@@ -125,17 +118,6 @@ class _JsonPrinter:
 
     def on_status(self, status: "Status") -> None:
         pass
-
-
-def _serve(stack: ExitStack, board: "Board", host: str, port: int | None) -> str:
-    from stream_lnet.web.server import serve
-
-    try:
-        return stack.enter_context(serve(board, host, USUAL_PORT if port is None else port))
-    except InputError:
-        if port is not None:
-            raise
-        return stack.enter_context(serve(board, host, 0))
 
 
 def _sum_up(status: "Status") -> None:

@@ -14,7 +14,6 @@ from stream_lnet.kafka.settings import ServiceSettings
 from stream_lnet.messages.batch import EventBatch, Rejection
 from stream_lnet.messages.text import quoted
 from stream_lnet.messages.updates import Update
-from stream_lnet.stream.batches import NO_EVENTS
 from stream_lnet.stream.engine import Engine
 
 SLICE_SECONDS = 0.5  # of closing bins, before commits, a stop and other shards get their turn
@@ -142,7 +141,7 @@ class Processor:
 
     def _updates(self, engine: Engine) -> Iterator[Update]:
         yield from engine.advance(self._lanes.waiting_on(engine))
-        self.outbox.reject(engine.add(NO_EVENTS))  # those that advancing has found
+        self.outbox.reject(engine.take_rejections())
         silence = self._lanes.silence(engine.network)
         if self._ended or silence > self._settings.silence_after:
             rejections, updates = engine.flush(final=self._ended)

@@ -64,8 +64,12 @@ class Chunk:
 class Grid(Protocol):
     """An open file of one format."""
 
-    names: Sequence[str] | None  # None if a header, if any, is among the rows
-    sample: Sequence[Row]
+    @property
+    def names(self) -> Sequence[str] | None:
+        """None if a header, if any, is among the rows."""
+
+    @property
+    def sample(self) -> Sequence[Row]: ...
 
     def chunks(self, layout: Layout) -> Iterator[Chunk]:
         """All rows from the layout's first line on. Can be called once."""

@@ -36,6 +36,7 @@ class Log:
         )
         self.ticks_per_second = reader.checkers[0].times.ticks_per_second  # of the time column
         self.date_order = reader.checkers[0].times.order
+        self.rows_read = survey.rows + len(self.bad)
         self.rows = survey.rows - self._set_strays_aside()  # those that ``batches`` gives
 
     def batches(self) -> Iterator[EventBatch]:

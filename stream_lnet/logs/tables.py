@@ -1,7 +1,8 @@
 """Results as CSV tables that pandas and spreadsheets open."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -55,6 +56,15 @@ def write_embeddings(embeddings: Embeddings | None, path: Path) -> None:
     for role, factors in (("source", embeddings.source), ("target", embeddings.target)):
         columns += [pl.Series(f"{role}_{k}", factor, nan_to_null=True) for k, factor in enumerate(factors.T, 1)]
     write_table(pl.DataFrame(columns), path)
+
+
+def write_temporal(timeline: Mapping[str, Any], path: Path, dates: bool = False, timezone: str | None = None) -> None:
+    """One row for each bin or gap of a board's timeline, with its events and its temporal embedding."""
+    rank = max(map(len, timeline["temporal"]), default=0)
+    columns = {name: timeline[name] for name in ("start", "end", "events")}
+    columns |= {f"temporal_{k + 1}": [row[k] if row else None for row in timeline["temporal"]] for k in range(rank)}
+    frame = pl.DataFrame(columns, schema=dict.fromkeys(columns, pl.Float64))
+    write_table(_with_dates(frame, {"start": "start_date"}, dates, timezone), path)
 
 
 def defused(frame: pl.DataFrame) -> pl.DataFrame:

@@ -23,6 +23,9 @@ class EventBatch:
     def __len__(self) -> int:
         return len(self.time)
 
+    def rows(self, rows: slice) -> "EventBatch":
+        return EventBatch(*(column[rows] for column in vars(self).values()))
+
 
 @dataclass(frozen=True)
 class Rejection:

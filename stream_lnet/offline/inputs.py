@@ -8,9 +8,9 @@ import polars as pl
 
 from stream_lnet.errors import InputError
 from stream_lnet.messages.batch import MAX_COUNT
+from stream_lnet.messages.columns import as_column, equal_columns, read_counts, read_ids, read_times
 from stream_lnet.model.counts import Floats, Pairs
 from stream_lnet.model.timeline import Timeline, typical_step
-from stream_lnet.offline.columns import as_column, read_counts, read_ids, read_times
 from stream_lnet.offline.names import Names
 
 
@@ -30,7 +30,7 @@ def read_events(
 ) -> tuple[Network, Timeline]:
     """The arguments are those of `stream_lnet.fit`."""
     given = {"source": source, "target": target, "time": time} | ({} if count is None else {"count": count})
-    columns = _equal_columns(given)
+    columns = equal_columns(given)
     if not len(columns["time"]):
         raise InputError("there are no events to fit")
     times, dated = read_times(columns["time"], "time")
@@ -65,20 +65,12 @@ def read_events(
     return Network(sources, targets, kind, self_loops, dated), timeline
 
 
-def _equal_columns(given: dict[str, Any]) -> dict[str, Any]:
-    columns = {name: as_column(values, name) for name, values in given.items()}
-    if len({len(column) for column in columns.values()}) > 1:
-        lengths = ", ".join(f"{name} has {len(column):,}" for name, column in columns.items())
-        raise InputError(f"the columns differ in length: {lengths}")
-    return columns
-
-
 def _held_out_ids(held_out: Any) -> list[pl.Series] | None:
     if held_out is None:
         return None
     if not isinstance(held_out, tuple) or len(held_out) != 2:
         raise InputError("held_out must be a tuple of two columns: (sources, targets)")
-    columns = _equal_columns(dict(zip(("held_out[0]", "held_out[1]"), held_out, strict=True)))
+    columns = equal_columns(dict(zip(("held_out[0]", "held_out[1]"), held_out, strict=True)))
     return [read_ids(column, name) for name, column in columns.items()] if len(columns["held_out[0]"]) else None
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.errors import InputError
+from stream_lnet.messages.columns import as_array, read_ids, read_times
 from stream_lnet.model.counts import Floats
 from stream_lnet.model.estimate import Convergence, Estimate
 from stream_lnet.offline import storage
-from stream_lnet.offline.columns import as_array, read_ids, read_times
 from stream_lnet.offline.inputs import Network
 from stream_lnet.offline.names import Names, Node
 

@@ -2,18 +2,16 @@
 
 import io
 import json
-import os
 import zipfile
-from contextlib import suppress
 from dataclasses import asdict, fields
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from stream_lnet.errors import CheckpointError, InputError
+from stream_lnet.errors import CheckpointError
+from stream_lnet.files import read_file, replace_file
 from stream_lnet.model.estimate import Convergence, Estimate
 from stream_lnet.model.factors import Factors
 from stream_lnet.offline.inputs import Network
@@ -25,7 +23,6 @@ _TIMES = ["edges", "volume_edges", "volume"]
 
 
 def save(path: str | PathLike[str], network: Network, estimate: Estimate) -> None:
-    """Replace the file at once, so that a failed write leaves an earlier one whole."""
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -39,24 +36,15 @@ def save(path: str | PathLike[str], network: Network, estimate: Estimate) -> Non
     }
     arrays = {name: getattr(estimate.factors, name) for name in _FACTORS}
     arrays |= {name: getattr(estimate, name) for name in _TIMES}
-    partial = Path(f"{os.fspath(path)}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-        partial.replace(path)
-    except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    file = io.BytesIO()
+    np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+    replace_file(path, file.getvalue())
 
 
 def load(path: str | PathLike[str]) -> tuple[Network, Estimate]:
+    file = io.BytesIO(read_file(path))
     try:
-        file = Path(path).open("rb")  # noqa: SIM115
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    try:
-        with file, zipfile.ZipFile(file) as archive:
+        with zipfile.ZipFile(file) as archive:
             header = json.loads(_array(archive, "header").tobytes())
             if header["format"] != FORMAT:
                 raise ValueError("it has another format")

@@ -1,7 +1,7 @@
 """The engine: events in, and for each bin that closes a refit, alerts and embeddings out."""
 
 import logging
-from collections.abc import Collection, Container, Iterator, Mapping
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Self
 
@@ -75,6 +75,10 @@ class Engine:
     def add(self, batch: EventBatch, lane: int = 0) -> list[Rejection]:
         """Buffer the next events of a lane, without fitting. The rejections may concern events held earlier."""
         self._intake.add(batch, lane)
+        return self.take_rejections()
+
+    def take_rejections(self) -> list[Rejection]:
+        """Those not yet returned: `advance` can find some."""
         return self._intake.take_rejections()
 
     def advance(self, waiting_on: Collection[int] | None = None) -> Iterator[Update]:
@@ -93,6 +97,17 @@ class Engine:
         """
         self._intake.flush(final)
         return self._intake.take_rejections(), self._updates()
+
+    def replay(
+        self, batches: Iterable[EventBatch], on_rejections: Callable[[list[Rejection]], None]
+    ) -> Iterator[Update]:
+        """Take a whole log, and close its last bins."""
+        for batch in batches:
+            on_rejections(self.add(batch))
+            yield from self.advance()
+        rejections, updates = self.flush()
+        on_rejections(rejections)
+        yield from updates
 
     def silence(self, elapsed: float) -> list[Update]:
         """After a flush, report that no event has come for ``elapsed`` units of time since the newest.
@@ -114,6 +129,10 @@ class Engine:
         if not self._tracker.fits:
             return None
         return self._embeddings_of(np.arange(self._window.nodes.slots))[0]
+
+    def temporal(self) -> NDArray[np.float32]:
+        """(temporal rank,) the embedding of the newest closed bin."""
+        return np.asarray(self._tracker.temporal(), np.float32)
 
     def log_share(self, source: str, target: str) -> float | None:
         """The log of the share of events that the present pattern gives to a pair; None before the first fit."""
@@ -154,7 +173,7 @@ class Engine:
         moved = self._report_moved(departed)
         return replace(
             self._update(index, index + 1, events, alerts),
-            temporal=np.asarray(self._tracker.temporal(), np.float32),
+            temporal=self.temporal(),
             moved=moved,
             departed=departed,
         )

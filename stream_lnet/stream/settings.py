@@ -1,10 +1,14 @@
 """The engine's settings."""
 
-from typing import Literal
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from stream_lnet.errors import InputError
 
 NetworkKind = Literal["directed", "undirected", "bipartite"]
+_Rank = Annotated[int, Field(ge=1, le=64)]  # the solver's blocks grow with the square of each rank
 
 
 class EngineSettings(BaseModel):
@@ -18,7 +22,7 @@ class EngineSettings(BaseModel):
     false_alert_rate: float = Field(default=0.001, gt=0, le=0.1, description="False alerts accepted per bin.")
     window_bins: int = Field(default=64, ge=16, le=1024, description="Bins with events that the buffer holds.")
     warm_up_bins: int = Field(default=20, ge=8, description="Bins with events before the first alert.")
-    ranks: tuple[int, int, int] = (12, 12, 4)
+    ranks: tuple[_Rank, _Rank, _Rank] = (12, 12, 4)
     top_nodes: int = Field(default=10, ge=1, le=1000, description="Nodes named in an alert.")
     max_nodes: int = Field(default=250_000, ge=2, description="Past this, the longest idle nodes are evicted.")
 
@@ -26,3 +30,21 @@ class EngineSettings(BaseModel):
     def grace_period(self) -> float:
         """How late an event may be, with the default filled in."""
         return self.bin_width if self.grace is None else self.grace
+
+
+def checked_settings(given: Mapping[str, Any], spell: Callable[[str], str] = str) -> EngineSettings:
+    """The settings, or an InputError that names the first bad one, as ``spell`` writes it, with its bound."""
+    try:
+        return EngineSettings(**given)
+    except ValidationError as error:
+        first = error.errors()[0]
+        name, cause = str(first["loc"][0]), first["msg"].replace("Input should", "it should")
+        raise InputError(f"{spell(name)} is {given.get(name)}: {cause}") from None
+
+
+def network_kind(undirected: bool, bipartite: bool, spell: Callable[[str], str] = str) -> NetworkKind:
+    if undirected and bipartite:
+        raise InputError(
+            f"{spell('undirected')} and {spell('bipartite')} exclude each other: a bipartite network has two sides"
+        )
+    return "undirected" if undirected else "bipartite" if bipartite else "directed"

@@ -140,6 +140,11 @@ class Board:
             "alerts": [alert.model_dump() for alert in alerts],
         }
 
+    def timeline(self, name: str) -> dict[str, Any]:
+        """The ``timeline`` of `history` alone; empty for a network that is not on the board."""
+        with self._lock:
+            return self._networks.get(name, _Network()).timeline.view()
+
     def map(self, name: str) -> dict[str, Any] | None:
         """The node map of one network, for the page; None if it is not on the board."""
         with self._lock:

@@ -8,8 +8,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from stream_lnet import __version__
 from stream_lnet.messages.alerts import AlertKind, AlertStatus
+from stream_lnet.version import __version__
 from stream_lnet.web.board import Board, Figures
 
 

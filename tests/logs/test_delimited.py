@@ -58,7 +58,12 @@ def test_each_spelling_gives_the_events_of_the_clean_file(tmp_path, text):
 
 def test_ids_keep_their_zeros_delimiters_and_look_of_a_missing_value(tmp_path):
     reading = read(tmp_path, 'from,to,time\n007,7,1\n"Ng, ""Al""",7.0,2\nNA,null,3\n1e3,0x10,4\n')
-    assert [event[:2] for event in reading.events] == [("007", "7"), ('Ng, "Al"', "7.0"), ("NA", "null"), ("1e3", "0x10")]
+    assert [event[:2] for event in reading.events] == [
+        ("007", "7"),
+        ('Ng, "Al"', "7.0"),
+        ("NA", "null"),
+        ("1e3", "0x10"),
+    ]
 
 
 def test_a_hashtag_is_an_id_and_the_user_is_told(tmp_path):

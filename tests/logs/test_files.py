@@ -31,7 +31,9 @@ FORMS = {
     "cp1252": CLEAN.encode("cp1252"),
     "one stray byte": CLEAN.encode().replace("ü".encode(), b"\xfc", 1),
     "split accents": CLEAN.replace("Zoë", unicodedata.normalize("NFD", "Zoë"), 1),
-    "files joined with their marks": b"".join(f"source,target,time\n{row}\n".encode("utf-8-sig") for row in body().split()),
+    "files joined with their marks": b"".join(
+        f"source,target,time\n{row}\n".encode("utf-8-sig") for row in body().split()
+    ),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),

@@ -167,8 +167,7 @@ class StructureDetector:
         return Finding(new[0].index, returns_to, fields)
 
     def state(self) -> State:
-        parts = {"watch": self._watch, "ledger": self._ledger, "regimes": self._regimes}
-        states = {name: part.state() for name, part in parts.items()}
+        states = {"watch": self._watch.state(), "ledger": self._ledger.state(), "regimes": self._regimes.state()}
         return {**states, "scores": self._history.scores, "open": self._open and vars(self._open)}
 
     def load(self, state: State) -> None:

@@ -37,7 +37,7 @@ class RegimeStore:
     def remember(self, number: int, groups: NDArray[np.int32], layers: Sequence[Layer]) -> None:
         """Keep a regime that ends with `layers`, together with half the weight of its earlier visits."""
         earlier = [
-            replace(layer, weight=layer.weight / 2)
+            replace(layer, weight=layer.weight / np.float32(2))
             for regime in self._regimes
             if regime.number == number
             for layer in regime.sample

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -77,7 +78,7 @@ class Scatter:
         if len(scores) < 2:
             return cls(np.zeros(0))
         steps = max(float(np.mean(np.diff(scores) ** 2)) / 2, 1.0)
-        starts = (
+        starts: Any = (
             merge(scores[:, None], np.ones(len(scores)), PAST_CHANGE * steps, SHORTEST_PAST_CHANGE) if restless else []
         )
         deviations = np.concatenate([part - part.mean() for part in np.split(scores, starts)])

@@ -43,7 +43,7 @@ def damped(bin: Bin) -> Cells:
     sample = np.sort(bin.count[:: 1 + len(bin.count) // _MEDIAN_SAMPLE])
     weight = np.minimum(np.log2(1 + bin.count / np.float64(sample[(len(sample) - 1) // 2])), _HEAVIEST)
     weight *= _STEPS_PER_EVENT * min(weight.sum() / (weight @ weight), 1.0)
-    return Cells(bin.source, bin.target, np.maximum(np.rint(weight).astype(np.float32), 1) / _STEPS_PER_EVENT)
+    return Cells(bin.source, bin.target, (np.maximum(np.rint(weight), 1) / _STEPS_PER_EVENT).astype(np.float32))
 
 
 def split(window: Sequence[Bin], starts: Sequence[int], most: int) -> list[Sequence[Bin]]:

@@ -66,7 +66,7 @@ class VolumeDetector:
         span = REFERENCE_BINS * 4 + math.ceil(self._rhythm.period)
         bins = np.arange(start, min(end, start + min(span, MAX_GAP_BINS)))
         empty = self._telling(bins, np.zeros(len(bins)), self._follower.level)[:REFERENCE_BINS]
-        alerts, done = [], 0
+        alerts, done = list[Alert](), 0
         for count in GAP_TESTS:
             if count > len(empty) or self._follower.silent:
                 break

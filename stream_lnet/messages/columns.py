@@ -40,13 +40,34 @@ def as_column(values: Any, name: str) -> NDArray | pl.Series:
     return column
 
 
+def equal_columns(given: dict[str, Any]) -> dict[str, Any]:
+    """`as_column` of each, by name."""
+    columns = {name: as_column(values, name) for name, values in given.items()}
+    if len({len(column) for column in columns.values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(column):,}" for name, column in columns.items())
+        raise InputError(f"the columns differ in length: {lengths}")
+    return columns
+
+
+def as_series(column: NDArray | pl.Series) -> pl.Series:
+    """A column of times, in the type that keeps their meaning."""
+    if isinstance(column, pl.Series):
+        return column
+    if column.dtype.kind in "mM":
+        return pl.Series(column.astype(f"{column.dtype.kind}8[us]"))
+    if column.dtype.kind in "iufU":
+        return pl.Series(column)
+    values = column.tolist()
+    return pl.Series(values, dtype=pl.String if all(isinstance(v, str) for v in values) else pl.Object)
+
+
 def read_ids(column: NDArray | pl.Series, name: str) -> pl.Series:
     """Node ids as Int64 if all are whole numbers, else as String. The number 7 and the text "7" are one node."""
     if isinstance(column, np.ndarray):
         column = pl.Series(column) if column.dtype.kind in "iufU" else _objects(column)
     if column.dtype.is_float():
         column = column.fill_nan(None)
-    _refuse(column.is_null().to_numpy(), column, name, "missing")
+    refuse(column.is_null().to_numpy(), column, name, "missing")
     if column.dtype.is_integer() and not (whole := column.cast(pl.Int64, strict=False)).has_nulls():
         return whole
     if column.dtype in (pl.String, pl.Categorical, pl.Enum) or column.dtype.is_integer():
@@ -58,17 +79,9 @@ def read_ids(column: NDArray | pl.Series, name: str) -> pl.Series:
 
 def read_times(column: NDArray | pl.Series, name: str) -> tuple[NDArray[np.float64], bool]:
     """Numbers as they are and dates as Unix seconds, and whether they were dates."""
-    if isinstance(column, pl.Series):
-        series = column
-    elif column.dtype.kind in "mM":
-        series = pl.Series(column.astype(f"{column.dtype.kind}8[us]"))
-    elif column.dtype.kind in "iufU":
-        series = pl.Series(column)
-    else:
-        values = column.tolist()
-        series = pl.Series(values, dtype=pl.String if all(isinstance(v, str) for v in values) else pl.Object)
+    series = as_series(column)
     times = series.cast(pl.Float64).to_numpy() if series.dtype.is_numeric() else to_seconds(series, unit="s")
-    _refuse(~np.isfinite(times), column, name, "not a finite number or an ISO 8601 date")
+    refuse(~np.isfinite(times), column, name, "not a finite number or an ISO 8601 date")
     return times, len(series) > 0 and _is_date(series[0])
 
 
@@ -78,18 +91,19 @@ def read_counts(column: NDArray | pl.Series) -> NDArray[np.float64]:
         counts = np.asarray(column, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"count must hold numbers: {error}") from None
-    _refuse(~(np.isfinite(counts) & (counts >= 0)), column, "count", "not a finite number of at least 0")
+    refuse(~(np.isfinite(counts) & (counts >= 0)), column, "count", "not a finite number of at least 0")
     return counts
 
 
 def _objects(values: Any) -> pl.Series:
-    ids = [_id(value) for value in values]
+    ids = [read_id(value) for value in values]
     if all(value is None or isinstance(value, int) for value in ids):
         return pl.Series(ids, dtype=pl.Int64)
     return pl.Series([value if value is None else str(value) for value in ids], dtype=pl.String)
 
 
-def _id(value: Any) -> int | str | None:
+def read_id(value: Any) -> int | str | None:
+    """One id; None if it is missing."""
     if isinstance(value, str):
         return value
     if value is None or type(value).__name__ in ("NAType", "NaTType") or value != value:
@@ -107,7 +121,8 @@ def _is_date(value: Any) -> bool:
     return isinstance(value, date | np.datetime64)
 
 
-def _refuse(bad: NDArray[np.bool_], column: NDArray | pl.Series, name: str, cause: str) -> None:
+def refuse(bad: NDArray[np.bool_], column: NDArray | pl.Series, name: str, cause: str) -> None:
+    """Raise if any row is ``bad``, and name the first."""
     if bad.any():
         first = int(bad.argmax())
         raise InputError(

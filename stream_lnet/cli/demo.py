@@ -1,0 +1,41 @@
+"""The ``demo`` command."""
+
+from typing import Annotated
+
+import typer
+
+from stream_lnet.cli.broker_options import BrokerFlags
+from stream_lnet.cli.options import HttpFlags, Json, Out, flag
+from stream_lnet.cli.simulate import Seed
+
+
+def demo(
+    context: typer.Context,
+    broker: BrokerFlags,
+    http: HttpFlags,
+    as_json: Json = False,
+    out: Out = None,
+    speed: Annotated[float, flag("Times as fast as the events' clock.", "N")] = 300,
+    seed: Seed = 0,
+) -> None:
+    """Watch a simulated web shop: three hours of calls among its services, in about 40 seconds.
+
+    Prints the alerts beside the changes that were planted, and serves the live page. Needs no broker.
+
+    Examples:
+      stream-lnet demo
+      stream-lnet demo --out demo-results
+      stream-lnet demo --brokers localhost:9092
+    """
+    import uuid
+    from dataclasses import replace
+
+    from stream_lnet.cli import showing
+
+    destination = None
+    if broker.brokers:
+        # A topic from a variable or a settings file may hold real events, and the story must not land among them.
+        source = context.get_parameter_source("topic")
+        typed = broker.topic if source and source.name == "COMMANDLINE" else None
+        destination = replace(broker, topic=typed or f"stream-lnet-demo-{uuid.uuid4().hex[:8]}").destination()
+    showing.show(destination, http, as_json=as_json, out=out, speed=speed, seed=seed)

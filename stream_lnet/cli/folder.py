@@ -1,0 +1,51 @@
+"""The folder of ``--out``: the tables and the report."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from stream_lnet.errors import InputError
+from stream_lnet.logs import tables
+from stream_lnet.logs.log import Log
+from stream_lnet.logs.outcome import Outcome
+from stream_lnet.messages.text import printable
+from stream_lnet.messages.times import parse_zone
+from stream_lnet.messages.updates import Embeddings, Status
+from stream_lnet.web.board import Board
+
+_TABLES = ("alerts", "intervals", "embeddings", "temporal", "rejected", "score")
+_OUTPUTS = ("report.html", "model.npz", *(f"{name}.csv" for name in _TABLES))
+
+
+def make_folder(out: Path, inputs: Sequence[Path] = ()) -> None:
+    """Create the folder, and make sure that no input is overwritten."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        cause = "it is a file" if out.is_file() else error.strerror
+        raise InputError(f"--out: cannot make the folder {out}: {cause}") from None
+    written = {(out / name).resolve() for name in _OUTPUTS}
+    for path in inputs:
+        if path.resolve() in written:
+            raise InputError(f"--out would overwrite {path}: choose another folder")
+
+
+def board_for(log: Log) -> Board:
+    title = Path(log.files[0]).name + f" and {len(log.files) - 1} more" * (len(log.files) > 1)
+    return Board(printable(title), dated=log.dates, timezone=str(parse_zone(log.timezone)))
+
+
+def write_results(out: Path, log: Log, board: Board, outcome: Outcome, embeddings: Embeddings | None) -> None:
+    """``board`` and ``outcome`` have had every update."""
+    from stream_lnet.web.report import write_report
+
+    tables.write_alerts(outcome.messages, out / "alerts.csv", log.dates, log.timezone)
+    tables.write_intervals(outcome.intervals, out / "intervals.csv", log.dates, log.timezone)
+    tables.write_embeddings(embeddings, out / "embeddings.csv")
+    tables.write_temporal(board.timeline(""), out / "temporal.csv", log.dates, log.timezone)
+    log.bad.write(out / "rejected.csv")
+    board.on_embeddings("", embeddings)
+    board.on_status(
+        Status(events_read=log.rows_read, events_counted=log.rows_read - len(log.bad), rejected=log.bad.by_reason)
+    )
+    board.finish()
+    write_report(board, out / "report.html")

@@ -1,0 +1,130 @@
+"""The work of ``demo``: the story through the engine or through Kafka, told beside its truth."""
+
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import takewhile
+from pathlib import Path
+
+from simulators.simulation import Simulation
+from simulators.story import shop
+from stream_lnet.cli.feeds import paced_batches, simulated_batches
+from stream_lnet.cli.folder import make_folder
+from stream_lnet.cli.options import HttpFlags
+from stream_lnet.cli.terminal import note, print_alert, say
+from stream_lnet.kafka.connection import Connection
+from stream_lnet.logs import tables
+from stream_lnet.logs.outcome import Outcome
+from stream_lnet.logs.scoring import KnownChange, score
+from stream_lnet.messages.batch import EventBatch
+from stream_lnet.messages.text import counted
+from stream_lnet.messages.times import format_time
+from stream_lnet.messages.updates import Observer, Status, Update
+from stream_lnet.stream.engine import Engine
+from stream_lnet.stream.settings import EngineSettings
+from stream_lnet.web.board import Board
+from stream_lnet.web.report import write_report
+
+TOLERANCE_BINS = 2  # within which an alert counts as placing a planted change
+
+
+def show(
+    destination: tuple[Connection, str] | None,
+    http: HttpFlags,
+    *,
+    as_json: bool,
+    out: Path | None,
+    speed: float,
+    seed: int,
+) -> None:
+    story = shop(seed=seed)
+    batches, settings = paced_batches(simulated_batches(story), speed), EngineSettings(bin_width=story.bin_width)
+    board, narrator = Board("Demo: a web shop"), _Narrator(story, as_json)
+    if out is not None:
+        make_folder(out)
+    with http.serve(board) as url:
+        note(f"Watching calls among the {len(story.names)} pods of a simulated web shop, in bins of one minute.")
+        note(f"The live page is at {url}")
+        if destination is None:
+            _in_process(batches, settings, [board, narrator])
+        else:
+            _through_kafka(batches, settings, [board, narrator], *destination)
+        board.finish()
+    narrator.sum_up()
+    if out is None:
+        note("Next: stream-lnet replay YOUR_LOG.csv --out results")
+    else:
+        tables.write_alerts(narrator.outcome.messages, out / "alerts.csv", dates=True)
+        write_report(board, out / "report.html")
+        note(f"Open {out / 'report.html'} for the picture.")
+
+
+class _Narrator:
+    """Prints each planted change as the stream passes it, and each alert as it comes."""
+
+    def __init__(self, story: Simulation, as_json: bool) -> None:
+        self._story, self._as_json, self._tell = story, as_json, note if as_json else say
+        self._untold = story.changes
+        self.outcome = Outcome()
+
+    def on_update(self, update: Update) -> None:
+        if update.warm_up >= 1 and self.outcome.warm_at > update.end:
+            note(f"{format_time(update.end)}  warmed up; alerts can come")
+        self.outcome.add(update)
+        while self._untold and self._untold[0].time < update.end:
+            change = self._untold.pop(0)
+            self._tell("")
+            self._tell(f"{format_time(change.time)}  PLANTED: {change.description}")
+        for alert in update.alerts:
+            print_alert(alert, self._as_json)
+
+    def on_status(self, status: Status) -> None:
+        pass
+
+    def sum_up(self) -> None:
+        width = self._story.bin_width
+        known = [KnownChange(change.time, change.kind, change.description) for change in self._story.changes]
+        result = score(known, self.outcome.messages, TOLERANCE_BINS * width)
+        self._tell("")
+        for change, alert in result.matches:
+            delay = 0 if alert is None else (alert.detected_time - change.time) / width
+            verdict = "missed" if alert is None else f"found in {counted(delay, 'bin')}"
+            self._tell(f"{format_time(change.time)}  {change.kind:9}  {verdict:15}  {change.label}")
+        self._tell(
+            f"Found {result.found} of {len(known)} planted changes, with {counted(len(result.false), 'false alert')}."
+        )
+
+
+def _in_process(batches: Iterable[EventBatch], settings: EngineSettings, observers: Sequence[Observer]) -> None:
+    engine = Engine(settings)
+    for update in engine.replay(batches, on_rejections=lambda rejections: None):  # the story is in order
+        counts = engine.counted + engine.held, engine.counted, engine.held
+        status = Status(True, True, *counts, watermarks={"": update.end})
+        for observer in observers:
+            observer.on_update(update)
+            observer.on_status(status)
+
+
+def _through_kafka(
+    batches: Iterable[EventBatch],
+    engine: EngineSettings,
+    observers: Sequence[Observer],
+    connection: Connection,
+    topic: str,
+) -> None:
+    from stream_lnet.kafka.publisher import send_events
+    from stream_lnet.kafka.service import Service
+    from stream_lnet.kafka.settings import ServiceSettings
+    from stream_lnet.kafka.topics import Topics
+
+    topics = Topics(topic)
+    send_events(connection, topic, [])  # creates the topic
+    note(f"Events go to the topic {topic}, and alerts to {topics.alerts}.")
+    service = Service(connection, ServiceSettings(topics, engine), observers)
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(service.run)
+        try:
+            send_events(connection, topic, takewhile(lambda _: not running.done(), batches))
+            service.finish()
+            running.result()
+        finally:
+            service.stop()

@@ -1,0 +1,68 @@
+"""Events that a Python caller passes, as one mapping or as a data frame. A bad one is refused with its place."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from stream_lnet.errors import InputError
+from stream_lnet.messages.batch import MAX_COUNT, MAX_ID_LENGTH, EventBatch
+from stream_lnet.messages.columns import as_series, equal_columns, read_counts, read_id, read_ids, refuse
+from stream_lnet.messages.text import quoted
+from stream_lnet.messages.times import parse_time, to_seconds
+
+Record = tuple[str, str, float, float]  # source, target, time and count
+
+_NEEDED = ("source", "target", "time")
+_BAD_ID = f"not an id of 1 to {MAX_ID_LENGTH} characters"
+_BAD_COUNT = f"not a number above 0 and at most {MAX_COUNT:,}"
+
+
+def read_pair(event: Mapping[Any, Any]) -> tuple[str, str]:
+    """The source and the target of one event."""
+    source, target = (read_id(_field(event, role)) for role in _NEEDED[:2])
+    for role, node in (("source", source), ("target", target)):
+        if node is None or not 1 <= len(str(node)) <= MAX_ID_LENGTH:
+            raise InputError(f"the {role} is {quoted(event[role])}, {_BAD_ID}")
+    return str(source), str(target)
+
+
+def read_record(event: Mapping[Any, Any]) -> Record:
+    source, target = read_pair(event)
+    count: Any = 1.0 if event.get("count") is None else event["count"]
+    if not (isinstance(count, Real) and 0 < float(count) <= MAX_COUNT):
+        raise InputError(f"the count is {quoted(count)}, {_BAD_COUNT}")
+    return source, target, parse_time(_field(event, "time")), float(count)
+
+
+def batch_of(records: list[Record], first_origin: int) -> EventBatch:
+    source, target, time, count = zip(*records, strict=True)
+    ends = (pl.Series(column, dtype=pl.String) for column in (source, target))
+    return EventBatch(next(ends), next(ends), np.array(time), np.array(count), first_origin + np.arange(len(time)))
+
+
+def read_frame(frame: Any, first_origin: int) -> EventBatch:
+    """The rows of a pandas, polars or pyarrow table, or of a mapping of columns."""
+    if not hasattr(frame, "columns") and not isinstance(frame, Mapping):
+        raise InputError(f"the events must be a data frame or a mapping of columns, not a {type(frame).__name__}")
+    names = list(getattr(frame, "column_names", getattr(frame, "columns", frame)))
+    if missing := [name for name in _NEEDED if name not in names]:
+        raise InputError(f"there is no column {missing[0]!r}; the columns are {', '.join(map(quoted, names[:20]))}")
+    columns = equal_columns({name: frame[name] for name in (*_NEEDED, "count") if name in names})
+    source, target = (read_ids(columns[role], role).cast(pl.String) for role in _NEEDED[:2])
+    for role, ids in (("source", source), ("target", target)):
+        refuse(~ids.str.len_chars().is_between(1, MAX_ID_LENGTH).to_numpy(), ids, role, _BAD_ID)
+    time = np.array(to_seconds(as_series(columns["time"])))
+    refuse(~np.isfinite(time), columns["time"], "time", "not a finite number or an ISO 8601 date")
+    count = np.array(read_counts(columns["count"])) if "count" in columns else np.ones(len(time))
+    refuse((count <= 0) | (count > MAX_COUNT), count, "count", _BAD_COUNT)
+    return EventBatch(source, target, time, count, first_origin + np.arange(len(time)))
+
+
+def _field(event: Mapping[Any, Any], name: str) -> Any:
+    try:
+        return event[name]
+    except (KeyError, TypeError, IndexError):
+        raise InputError(f"an event needs the field {name!r}, and this one is {quoted(event, 100)}") from None

@@ -1,0 +1,231 @@
+"""`NetworkMonitor`: the engine as a river estimator."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import timedelta
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from river import base
+
+from stream_lnet.errors import CheckpointError, InputError
+from stream_lnet.files import read_file, replace_file
+from stream_lnet.messages.alerts import Alert
+from stream_lnet.messages.batch import EventBatch, Rejection
+from stream_lnet.messages.records import Record, batch_of, read_frame, read_pair, read_record
+from stream_lnet.messages.times import format_duration, parse_duration
+from stream_lnet.messages.updates import Update
+from stream_lnet.stream.clock import bin_of
+from stream_lnet.stream.engine import Engine
+from stream_lnet.stream.settings import checked_settings, network_kind
+
+BATCH_EVENTS = 100_000  # given to the engine at once: spreads its cost a call, and bounds what waits in open bins
+_AS_GIVEN = ("false_alert_rate", "window_bins", "warm_up_bins", "ranks", "top_nodes", "max_nodes")
+
+_log = logging.getLogger(__name__)
+
+
+class NetworkMonitor(base.AnomalyDetector):
+    """Watches a stream of edges, and says when its structure or its volume changed.
+
+    An event has a ``source``, a ``target``, a ``time`` and perhaps a ``count``. Ids become text. Times are numbers,
+    dates or ISO 8601 strings; dates, and epoch milliseconds to nanoseconds, become Unix seconds.
+
+    Parameters
+    ----------
+    bin_width
+        ``"90s"``, ``"5m"``, ``"1h"``, a timedelta, or a number: of seconds, if the times are dates or epoch times.
+    undirected, bipartite
+        Whether (a, b) and (b, a) are one pair; whether sources and targets are separate sets of nodes.
+    false_alert_rate
+        The false alerts of structure that you accept for each bin.
+    grace
+        How late an event may arrive; one bin by default.
+    window_bins, warm_up_bins
+        Bins with events that the fit looks back on, and that come before the first alert.
+    ranks
+        The sizes of the source, target and temporal embeddings.
+    top_nodes
+        Nodes named in an alert.
+    max_nodes
+        Past this, the nodes that have been idle longest are forgotten.
+
+    Attributes
+    ----------
+    alerts
+        Every alert message so far, oldest first. Remove those that you have handled.
+    rejected
+        Events that came too late or had an absurd time, counted by reason.
+
+    Examples
+    --------
+    Twenty nodes talk within groups of five, and at time 40 the groups are dealt anew:
+
+    >>> rng = np.random.default_rng(0)
+    >>> time, source, other = np.arange(0, 50, 0.005), rng.integers(20, size=10_000), rng.integers(5, size=10_000)
+    >>> target = np.where(time < 40, source // 5 * 5 + other, source % 4 + 4 * other)
+    >>> monitor = NetworkMonitor(bin_width=1)
+    >>> monitor.learn_many({"source": source, "target": target, "time": time})
+    >>> [(alert.kind, alert.change_time) for alert in monitor.alerts]
+    [('structure', 40.0)]
+    >>> monitor.score_one({"source": 0, "target": 1}) > monitor.score_one({"source": 0, "target": 8})
+    True
+    """
+
+    def __init__(
+        self,
+        bin_width: str | float | timedelta,
+        *,
+        undirected: bool = False,
+        bipartite: bool = False,
+        false_alert_rate: float = 0.001,
+        grace: str | float | timedelta | None = None,
+        window_bins: int = 64,
+        warm_up_bins: int = 20,
+        ranks: tuple[int, int, int] = (12, 12, 4),
+        top_nodes: int = 10,
+        max_nodes: int = 250_000,
+    ) -> None:
+        self.bin_width, self.grace, self.undirected, self.bipartite = bin_width, grace, undirected, bipartite
+        self.false_alert_rate, self.window_bins, self.warm_up_bins = false_alert_rate, window_bins, warm_up_bins
+        self.ranks, self.top_nodes, self.max_nodes = ranks, top_nodes, max_nodes
+        self.alerts: list[Alert] = []
+        self.rejected: Counter[str] = Counter()
+        settings = checked_settings(
+            {
+                **{name: getattr(self, name) for name in _AS_GIVEN},
+                "kind": network_kind(undirected, bipartite),
+                "bin_width": _duration("bin_width", bin_width),
+                "grace": None if grace is None else _duration("grace", grace),
+            }
+        )
+        self._engine = Engine(settings)
+        self._pending: list[Record] = []  # events that can close no bin, and so need not be handed over yet
+        self._handed = 0
+        self._last_bin = -np.inf
+
+    @classmethod
+    def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
+        yield {"bin_width": "1m"}
+
+    def learn_one(self, x: Mapping[Any, Any]) -> None:
+        """Take the next event. A bad one raises a ValueError, and changes nothing."""
+        record = read_record(x)
+        self._pending.append(record)
+        engine, settings = self._engine, self._engine.settings
+        reached = bin_of(record[2] - settings.grace_period, settings.bin_width)
+        if (watermark := engine.watermark) is None:
+            due = reached != self._last_bin
+        else:
+            due = reached > bin_of(watermark, settings.bin_width) or engine.held > 0
+        self._last_bin = reached
+        if due or len(self._pending) >= BATCH_EVENTS:
+            self._hand_over()
+
+    def learn_many(self, X: Any) -> None:
+        """Take the rows of a pandas, polars or pyarrow table, or of a mapping of columns, as `learn_one` would.
+
+        Rows count as arriving in their order, so sort an old log by time first.
+        """
+        self._hand_over()
+        events = read_frame(X, self._handed)
+        for start in range(0, len(events), BATCH_EVENTS):
+            self._add(events.rows(slice(start, start + BATCH_EVENTS)))
+
+    def score_one(self, x: Mapping[Any, Any]) -> float:
+        """How surprising an edge is: minus the log of its pair's share of events in the present pattern.
+
+        Only ``source`` and ``target`` are read. It is 0 until the first bin has closed.
+        """
+        return 0.0 - (self._engine.log_share(*read_pair(x)) or 0.0)
+
+    def flush(self) -> None:
+        """Close the open bins, as the end of a log does."""
+        self._hand_over()
+        self._take(*self._engine.flush())
+
+    @property
+    def warm_up(self) -> float:
+        """From 0 to 1; alerts can come at 1."""
+        return self._engine.warm_up
+
+    @property
+    def source_embeddings(self) -> dict[str, NDArray[np.float32]]:
+        """The vector of each node that sends in the window. Successive fits are aligned."""
+        return self._embeddings("source")
+
+    @property
+    def target_embeddings(self) -> dict[str, NDArray[np.float32]]:
+        """The vector of each node that receives in the window."""
+        return self._embeddings("target")
+
+    @property
+    def temporal_embedding(self) -> NDArray[np.float32]:
+        """(temporal rank,) that of the newest closed bin; zeros before the first."""
+        return self._engine.temporal().copy()
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the whole state, open bins too, in the format of the service's checkpoints. `alerts` are not in it."""
+        self._hand_over()
+        replace_file(path, self._engine.to_bytes())
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Go on from what `save` wrote. A damaged or too new file raises a `StreamLnetError` that says so."""
+        try:
+            engine = Engine.from_bytes(read_file(path))
+        except CheckpointError as error:
+            raise CheckpointError(f"{path}: {error}") from None
+        saved = engine.settings
+        monitor = cls(
+            format_duration(saved.bin_width),
+            undirected=saved.kind == "undirected",
+            bipartite=saved.kind == "bipartite",
+            grace=saved.grace,
+            **{name: getattr(saved, name) for name in _AS_GIVEN},
+        )
+        monitor._engine = engine
+        return monitor
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For `copy` and `pickle`: the engine's caches go by identity, so it travels in its stored form."""
+        return {**vars(self), "_engine": self._engine.to_bytes()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _engine=Engine.from_bytes(state["_engine"]))
+
+    def _embeddings(self, role: str) -> dict[str, NDArray[np.float32]]:
+        if (embeddings := self._engine.embeddings()) is None:
+            return {}
+        rows = zip(embeddings.nodes, getattr(embeddings, role), strict=True)
+        return {node: row for node, row in rows if not np.isnan(row[0])}
+
+    def _hand_over(self) -> None:
+        if self._pending:
+            batch, self._pending = batch_of(self._pending, self._handed), []
+            self._add(batch)
+
+    def _add(self, batch: EventBatch) -> None:
+        self._handed += len(batch)
+        self._take(self._engine.add(batch), self._engine.advance())
+        self._take(self._engine.take_rejections(), ())
+
+    def _take(self, rejections: Iterable[Rejection], updates: Iterable[Update]) -> None:
+        for rejection in rejections:
+            if not self.rejected[rejection.reason]:
+                _log.warning(
+                    "Event %d is rejected: %s. `rejected` counts all such.", rejection.origin, rejection.detail
+                )
+            self.rejected[rejection.reason] += 1
+        for update in updates:
+            self.alerts += update.alerts
+
+
+def _duration(name: str, value: str | float | timedelta) -> float:
+    try:
+        return parse_duration(value)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
