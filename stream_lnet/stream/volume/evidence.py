@@ -5,6 +5,7 @@ with memory for dependence and drift, and a rank test for heavy tails.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,13 +17,13 @@ from stream_lnet.stream.volume.wander import step_chance
 
 MIN_RUN = 3  # bins; one or two odd ones are not lasting
 MAX_RUN = 256  # half of the reference: how long a faint change may take to show
+RECENT_RUN = 8  # bins; a clear step shows within these
 MIN_BASELINE = 16  # bins before a run that set its level; few, so that drift stays out of the comparison
 MIN_RATIO = 1.2  # nobody wants to be woken for less, however certain it is
 MIN_EVENTS_MOVED = 1.5  # in average bins; the ragged edges of a working day move less
 SOFT_ZERO = 0.02  # of the level, added before taking logs, so that an empty bin is low but not infinitely so
 RANK_CUTS = (1.0, 0.75, 0.5, 0.25)  # shares of a run that must lie beyond a level; the low ones serve sparse streams
 CLIPPED_SHARE = 0.02  # of the reference at each end, so that one spike does not blind the step test
-WANDER_TESTS = 1.0  # x
 HABIT_EPISODES = 3  # a stream that has had this many brief episodes like the run is expected to have more
 HABIT_BINS = 32  # the longest episode that counts as brief
 MIN_STEADY = 48  # bins left in the reference however fast the level drifts
@@ -47,7 +48,18 @@ class Step:
         return self.after > self.before
 
 
-def find_step(counts: Series, shapes: Series, longest_run: int) -> Step | None:
+def find_steps(counts: Series, shapes: Series, longest_run: int) -> Iterator[Step]:
+    """The likeliest step, and then the likeliest recent one, which an older swing or a drift may have outweighed."""
+    best = _find_step(counts, shapes, longest_run)
+    if best is not None:
+        yield best
+    if longest_run > RECENT_RUN and (best is None or best.run > RECENT_RUN):
+        recent = _find_step(counts, shapes, RECENT_RUN)
+        if recent is not None and recent.run < RECENT_RUN:  # at the limit it is the tail of the older one
+            yield recent
+
+
+def _find_step(counts: Series, shapes: Series, longest_run: int) -> Step | None:
     """Place the step by least squares. None if it is too short or too small to matter.
 
     ``shapes`` is each bin's expected share of the level: 1 throughout where there is no cycle.
@@ -100,7 +112,7 @@ def chance(step: Step, counts: Series, shapes: Series, needed: float) -> float:
     reference, run = step.residuals[: -step.run], step.residuals[-step.run :]
     if _is_habit(reference, run):
         return 1.0
-    wandered = WANDER_TESTS * step_chance(np.append(_clipped(reference), run), step.run)
+    wandered = step_chance(np.append(_clipped(reference), run), step.run)
     if wandered > needed:
         return wandered
     ranked = rank_chance(reference, run)

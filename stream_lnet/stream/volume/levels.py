@@ -99,8 +99,7 @@ class LevelFollower:
     def review(self, report: bool) -> Change | None:
         """Test the bins so far. Unless ``report``, a step is followed without a word."""
         present = self._present
-        step = evidence.find_step(present.counts, present.shapes, self._fresh)
-        if step is not None:
+        for step in evidence.find_steps(present.counts, present.shapes, self._fresh):
             returned = bool(len(self._previous)) and _is_return(step.after, self._previous.level, step.before)
             if returned and self._is_brief(present[: -step.run]):
                 if evidence.rank_chance(step.residuals[: -step.run], step.residuals[-step.run :]) <= RETURN_CHANCE:

@@ -8,6 +8,7 @@ from stream_lnet.stream.volume.levels import Change
 from stream_lnet.stream.window import Window, node_counts
 
 NAMED_IN_SENTENCE = 3
+GRADUAL_BINS = 32  # a change that took longer to show is no fresh news, and the sentence says so
 MOSTLY = 0.6  # of the difference, on the named nodes, for the sentence to name them
 
 
@@ -19,6 +20,8 @@ def blame(change: Change, window: Window, limit: int) -> tuple[list[NodeScore], 
     slots, end = window.nodes.slots, change.end if change.ended is None else change.ended
     before = node_counts([each for each in window.bins if each.index < change.start], slots)
     after = node_counts([each for each in window.bins if change.start <= each.index < end], slots)
+    if not before.any():  # the change began before the window did, so all nodes are taken to share in it alike
+        before = after
     before, after = (2 * counts / max(counts.sum(), 1e-300) for counts in (before, after))
     if change.observed == change.expected:
         return [], []
@@ -54,7 +57,9 @@ def summary(change: Change, culprits: list[str], cyclic: bool) -> str:
         return f"Volume is back {'up' if ratio > 1 else 'down'} to {observed} events a bin, from {expected}."
     move = f"rose {ratio:,.1f}-fold" if ratio >= 2 else f"{'rose' if ratio > 1 else 'fell'} by {_percent(ratio)}"
     where = f", mostly at {', '.join(map(printable, culprits))}" if culprits else ""
-    return f"Volume {move}{where}: {observed} events a bin, against {expected} {usual}."
+    bins = change.end - change.start
+    when = f" over the last {bins:,} bins" if change.status == "raised" and bins > GRADUAL_BINS else ""
+    return f"Volume {move}{when}{where}: {observed} events a bin, against {expected} {usual}."
 
 
 def _percent(ratio: float) -> str:
