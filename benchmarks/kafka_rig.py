@@ -58,6 +58,7 @@ class Sender:
 
     def __init__(self, brokers: str, topic: str, config: dict[str, Any] | None = None) -> None:
         usual = {"enable.idempotence": True, "compression.type": "zstd", "message.max.bytes": 10**7, **QUIET}
+        usual["queue.buffering.max.messages"] = 0  # no limit
         self.producer = Producer({"bootstrap.servers": brokers, **usual, **(config or {})})
         self._topic = topic
 

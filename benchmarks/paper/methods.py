@@ -1,4 +1,4 @@
-"""What the paper's tables compare, each as a step function of log rates, and how the results are printed."""
+"""What the paper's tables compare, each as a step function of log rates."""
 
 from dataclasses import dataclass
 
@@ -48,21 +48,3 @@ def spectral(timeline, bins, ranks, iterations):
         return Steps(edges, tensorly.tucker_to_tensor(tucker(logs, sizes, n_iter_max=iterations)))
     bases = [tensorly.truncated_svd(tensorly.unfold(logs, mode), size)[0] for mode, size in enumerate(sizes)]
     return Steps(edges, tensorly.tenalg.multi_mode_dot(logs, [basis @ basis.T for basis in bases]))
-
-
-def mean_and_spread(values, digits=2):
-    """The mean, and in brackets the standard deviation over the replications."""
-    mean, spread = (
-        np.format_float_positional(value, precision=precision, fractional=False, trim="-")
-        for value, precision in ((np.mean(values), digits), (np.std(values), 1))
-    )
-    return f"{mean} ({spread})"
-
-
-def print_row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def print_head(*cells):
-    print_row(*cells)
-    print_row(*["---"] * len(cells))

@@ -13,7 +13,8 @@ import numpy as np
 
 import stream_lnet
 from benchmarks.paper.design import RANK, SPANS, Design
-from benchmarks.paper.methods import Steps, mean_and_spread, print_head, print_row, spectral, strong_bins
+from benchmarks.paper.methods import Steps, spectral, strong_bins
+from benchmarks.report import mean_and_spread, print_head, print_row
 from stream_lnet.model.paper import initial_estimate, merged_estimate, partition, scenario_of
 from stream_lnet.offline.inputs import read_events
 

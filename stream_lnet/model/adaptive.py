@@ -9,7 +9,7 @@ from stream_lnet.model.counts import Counts, Floats
 from stream_lnet.model.estimate import Convergence, Estimate
 from stream_lnet.model.likelihood import evaluate
 from stream_lnet.model.ranks import Model, choose, usable_ranks
-from stream_lnet.model.scan import SCAN_RANKS, scan, scan_bins
+from stream_lnet.model.scan import SCAN_RANKS, scan, scan_bins, scan_through_runs
 from stream_lnet.model.solver import Solution, solve
 from stream_lnet.model.timeline import Timeline
 
@@ -30,7 +30,10 @@ def estimate_adaptive(
     grid = timeline.grid(bins or max(scan_bins(timeline), 4 * (intervals or 0)))
     if intervals and intervals >= len(grid):
         raise InputError(f"intervals is {intervals}, but the events fill only {len(grid) - 1} bins")
-    starts = scan(timeline.tally(grid), use_volume=not node_effects, intervals=intervals)
+    if node_effects and intervals is None:
+        starts = scan_through_runs(timeline, grid)
+    else:  # without node effects the model is the paper's, whose noise is Poisson
+        starts = scan(timeline.tally(grid), use_volume=not node_effects, intervals=intervals)
     edges, windows = grid[np.r_[0, starts, -1]], search_windows(grid, starts)
     counts = timeline.tally(edges)
     if len(starts):  # before tuning, since a bin on the wrong side would look like a component of its own

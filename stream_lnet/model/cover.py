@@ -14,7 +14,8 @@ from stream_lnet.model.counts import Counts, Floats, Pairs
 
 EXACT_PAIRS = 2_000_000  # up to here an exact pass over one interval takes about a millisecond
 CELLS_PER_EVENT = 16  # the sample's variance is about 1/16 of the Poisson variance of the events themselves
-_LEAST_SIDE = 96  # partners that even an idle node gets from each tier; smaller blocks would waste the kernel
+_LEAST_SIDE = 48  # of a block; smaller ones would waste the kernel
+_FALSE_PATTERN = 0.25  # of the noise edge: how strong a pattern the blocks themselves may leave in the residuals
 _TIER_RATIO = 4.0  # nodes within this factor of activity are sampled alike
 _REPEATED = 3.0  # a pair with this many events is summed exactly, or nothing might hold its rate down
 
@@ -25,15 +26,15 @@ Indices = NDArray[np.int64]
 class Cover:
     """Weighted rectangles of cells whose sum is, or estimates without bias, the sum over all pairs.
 
-    A block is a row ``(interval, top, bottom, begin, end, weight, patched)``. It holds the cells
-    ``source_order[top:bottom]`` by ``target_order[begin:end]``. If it is patched, the cells that ``patches``
-    lists are multiplied by their own weight, which is 0 for a pair that does not exist.
+    A block is a row ``(interval, top, bottom, begin, end, weight, layers, patched)``. It holds the cells
+    ``source_order[top:bottom]`` by ``target_order[begin:end]``, each ``weight / layers`` times. If it is patched,
+    the cells that ``patches`` lists are multiplied by their own weight, which is 0 for a pair that does not exist.
     """
 
-    blocks: Indices  # (blocks, 7), sorted by interval
-    source_order: Indices
+    blocks: Indices  # (blocks, 8), sorted by interval
+    source_order: Indices  # one or more orders of all the sources, end to end
     target_order: Indices
-    target_place: Indices  # (targets,) where each target stands in target_order
+    target_place: Indices  # (layers, targets) where each target stands in each part of target_order
     patches: tuple[Indices, Indices, NDArray[np.float32]]  # as a CSR matrix: bounds by source, targets, weights
     scale: float  # 1/2 in a symmetric network, whose pairs are visited from both ends
 
@@ -58,10 +59,11 @@ def choose_cover(counts: Counts, seed: int = 0) -> Cover:
 
 
 def exact_cover(pairs: Pairs, intervals: int) -> Cover:
-    blocks = np.tile(np.array([0, 0, pairs.sources, 0, pairs.targets, 1, 1], np.int64), (intervals, 1))
+    blocks = np.tile(np.array([0, 0, pairs.sources, 0, pairs.targets, 1, 1, 1], np.int64), (intervals, 1))
     blocks[:, 0] = np.arange(intervals)
     sources, targets = np.arange(pairs.sources), np.arange(pairs.targets)
-    return Cover(blocks, sources, targets, targets, _patches(pairs, _held_out(pairs)), 0.5 if pairs.symmetric else 1.0)
+    patches = _patches(pairs, _held_out(pairs))
+    return Cover(blocks, sources, targets, targets[None], patches, 0.5 if pairs.symmetric else 1.0)
 
 
 def sampled_cover(counts: Counts, seed: int = 0) -> Cover:
@@ -69,49 +71,68 @@ def sampled_cover(counts: Counts, seed: int = 0) -> Cover:
 
     Nodes are sorted into tiers of activity and shuffled within them. For each two tiers, both are cut into ``B``
     parts and each part of one meets a single part of the other, with weight ``B``. Busy tiers get ``B = 1``.
+
+    One such layer falls into separate blocks, which a fit would learn: it would lower the rates inside them and
+    raise all others for free. The mean of ``D`` layers, shuffled apart, weakens that pattern ``D``-fold, so
+    there are as many as it takes to sink it in the Poisson noise.
     """
     pairs, margins = counts.pairs, counts.margins
     rng = np.random.default_rng(seed)
-    source_order, source_tiers = _tiers(margins.source, rng)
-    target_order, target_tiers = _tiers(margins.target, rng)
-    source_place, target_place = np.argsort(source_order), np.argsort(target_order)
+    depth = np.sqrt(margins.interval) / (_FALSE_PATTERN * (np.sqrt(pairs.sources) + np.sqrt(pairs.targets)))
+    source_order, source_tiers = _tiers(margins.source, int(depth.max()) + 1, rng)
+    target_order, target_tiers = _tiers(margins.target, int(depth.max()) + 1, rng)
+    source_place, target_place = _places(source_order), _places(target_order)
 
     parts = []
     for (top, bottom, source_share), (begin, end, target_share) in product(source_tiers, target_tiers):
-        most = max(1, min(bottom - top, end - begin) // _LEAST_SIDE)
-        turn = int(rng.integers(1 << 31))
+        most = min(bottom - top, end - begin) // _LEAST_SIDE
+        turn, share = int(rng.integers(1 << 31)), source_share * target_share
         for interval, events in enumerate(margins.interval):
-            density = CELLS_PER_EVENT * events * source_share * target_share
-            cuts = most if density * most <= 1 else max(1, int(1 / density))
-            rows = top + np.arange(cuts + 1) * (bottom - top) // cuts
-            columns = begin + np.arange(cuts + 1) * (end - begin) // cuts
+            layers = min(int(depth[interval] * np.sqrt(share * (bottom - top) * (end - begin))) + 1, len(source_order))
+            density = CELLS_PER_EVENT * events * share
+            cuts = most if density * most <= layers else int(layers / density)
+            if cuts <= layers:
+                cuts = layers = 1
+            layer = np.arange(layers)[:, None]
+            rows = layer * pairs.sources + top + np.arange(cuts + 1) * (bottom - top) // cuts
+            columns = layer * pairs.targets + begin + np.arange(cuts + 1) * (end - begin) // cuts
             met = (np.arange(cuts) + turn + interval) % cuts  # other partners in each interval
-            parts.append(_blocks(interval, rows[:-1], rows[1:], columns[met], columns[met + 1], cuts, 1))
+            corners = rows[:, :-1], rows[:, 1:], columns[:, met], columns[:, met + 1]
+            parts.append(_blocks(interval, *(corner.ravel() for corner in corners), cuts, layers, 1))
 
     repeated = _repeated_pairs(counts)
     source, target = np.divmod(repeated, pairs.targets)
-    rows, columns = source_place[source], target_place[target]
+    rows, columns = source_place[0, source], target_place[0, target]
     for interval in range(counts.intervals):
-        parts.append(_blocks(interval, rows, rows + 1, columns, columns + 1, 1 + pairs.symmetric, 0))
+        parts.append(_blocks(interval, rows, rows + 1, columns, columns + 1, 1 + pairs.symmetric, 1, 0))
 
     blocks = np.concatenate(parts)
     blocks = blocks[np.argsort(blocks[:, 0], kind="stable")]
     patches = _patches(pairs, np.concatenate([_held_out(pairs), repeated]))
-    return Cover(blocks, source_order, target_order, target_place, patches, 0.5 if pairs.symmetric else 1.0)
+    return Cover(
+        blocks, source_order.ravel(), target_order.ravel(), target_place, patches, 0.5 if pairs.symmetric else 1.0
+    )
 
 
 def _blocks(*columns: Any) -> Indices:
     return np.stack(np.broadcast_arrays(*columns), axis=1).astype(np.int64)
 
 
-def _tiers(events: Floats, rng: np.random.Generator) -> tuple[Indices, list[tuple[int, int, float]]]:
-    """An order of the nodes, and for each tier its range in that order and its mean share of the events."""
+def _tiers(events: Floats, layers: int, rng: np.random.Generator) -> tuple[Indices, list[tuple[int, int, float]]]:
+    """(layers, nodes) orders of the nodes, and for each tier its range in them and its mean share of the events."""
     total = max(events.sum(), 1.0)
     tier = np.round(np.log(np.maximum(events * len(events) / total, 1.0)) / np.log(_TIER_RATIO))
-    shuffled = rng.permutation(len(events))
-    order = shuffled[np.argsort(tier[shuffled].astype(np.int8), kind="stable")]
-    edges = [0, *(np.flatnonzero(np.diff(tier[order])) + 1), len(order)]
-    return order, [(a, b, events[order[a:b]].mean() / total) for a, b in pairwise(edges)]
+    order = np.argsort(tier.astype(np.int8), kind="stable")
+    ranges = list(pairwise([0, *(np.flatnonzero(np.diff(tier[order])) + 1), len(order)]))
+    orders = np.hstack([rng.permuted(np.tile(order[a:b], (layers, 1)), axis=1) for a, b in ranges])
+    return orders, [(a, b, events[order[a:b]].mean() / total) for a, b in ranges]
+
+
+def _places(orders: Indices) -> Indices:
+    """(layers, nodes) where each node stands once the orders are laid end to end."""
+    places = np.empty_like(orders)
+    np.put_along_axis(places, orders, np.arange(orders.size).reshape(orders.shape), axis=1)
+    return places
 
 
 def _repeated_pairs(counts: Counts) -> Indices:

@@ -78,9 +78,10 @@ def add_rate_moments(
     own_features, own_sums = rank + 1, rank + 1 + moments
 
     for block in range(len(blocks)):
-        interval, top, bottom, begin, end, weight, patched = blocks[block]
+        interval, top, bottom, begin, end, weight, layers, patched = blocks[block]
         interval -= first_interval
-        level = interval_offset[interval] + np.log(weight)
+        level = interval_offset[interval] + np.log(weight / layers)
+        place = target_place[begin // target_place.shape[1]]
         of_source, of_target = interval % len(source_features), interval % len(target_features)
         to_source, to_target = interval % len(source_moments), interval % len(target_moments)
         for start in range(begin, end, PANEL):
@@ -119,7 +120,7 @@ def add_rate_moments(
                 for r in range(rows * patched):
                     i = source_order[row + r]
                     for patch in range(patch_bounds[i], patch_bounds[i + 1]):
-                        c = target_place[patch_target[patch]] - start
+                        c = place[patch_target[patch]] - start
                         if 0 <= c < columns:
                             space[(c // LANES * ROWS + r) * LANES + c % LANES] *= patch_weight[patch]
 

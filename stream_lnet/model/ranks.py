@@ -12,6 +12,7 @@ import numpy as np
 from stream_lnet.model.counts import Counts
 from stream_lnet.model.cover import Cover, choose_cover
 from stream_lnet.model.factors import Factors
+from stream_lnet.model.growth import pruned
 from stream_lnet.model.likelihood import log_likelihood
 from stream_lnet.model.solver import Solution, solve
 from stream_lnet.model.start import spectral_start
@@ -24,6 +25,10 @@ _ENOUGH_PAIRS = 1000  # held out with events; small networks use more folds to g
 _MASKED_PAIRS = 2_000_000  # in a larger network the list of held-out pairs would cost more than the fit
 _MARGIN_NATS, _MARGIN_PER_EVENT = 2.0, 5e-4  # a smaller gain is luck, or not worth a larger model
 _TRIAL_TOLERANCE, _TRIAL_ITERATIONS = 0.01, 60  # enough to rank the trials; the last fit goes to the end
+_FULL_CELL = 3.0  # expected events from which a cell shows its own noise
+_ENOUGH_CELLS, _FULL_SHARE = 300, 0.1  # of those: their dispersion is then known within 10%, and speaks for the log
+_POISSON_SLACK = 0.25  # on the log scale; real logs miss Poisson's dispersion by factors
+_SURE_SHRINKAGE = 0.5  # for components known to be real, which more would only bias
 _ROUNDS = 2  # over all choices; the best shrinkage and the best ranks depend on each other, but only mildly
 
 
@@ -49,6 +54,8 @@ class Model:
 
 def choose(counts: Counts, model: Model, ranks: tuple[int, ...] | None) -> tuple[tuple[int, ...], float]:
     """The shrinkage, and the ranks unless they are given, found by climbing along one of them at a time."""
+    if settled := _choose_by_theory(counts, model, ranks):
+        return settled
     search = _Search(counts, model, ranks and usable_ranks(counts, ranks), _FIRST_RANK, 1.0)
     search.climb_shrinkage()
     for _ in range(0 if ranks else _ROUNDS):
@@ -69,6 +76,31 @@ def usable_ranks(counts: Counts, ranks: tuple[int, ...]) -> tuple[int, ...]:
     """The ranks cut to the sizes: with fewer intervals than the temporal rank, say, that rank must fall."""
     first, second = min(ranks[0], counts.pairs.sources), min(ranks[1], counts.pairs.targets)
     return first, second, min(ranks[2], counts.intervals, first * second)
+
+
+def _choose_by_theory(
+    counts: Counts, model: Model, ranks: tuple[int, ...] | None
+) -> tuple[tuple[int, ...], float] | None:
+    """Where a fit leaves nothing but Poisson noise, the noise edge itself tells which components are real.
+
+    Held-out pairs would mislead there: the few largest rates, which no other pair predicts well, decide the score.
+    """
+    tried = usable_ranks(counts, ranks or (_FIRST_RANK,) * 3)
+    factors = model.trial(counts, tried, 1.0).factors
+    expected = (
+        np.exp(factors.log_rate(counts.source, counts.target, counts.interval)) * counts.exposure[counts.interval]
+    )
+    full = expected > _FULL_CELL
+    freedom = full.sum() - (factors.source_factors.size + factors.target_factors.size) * full.mean()
+    pearson = ((counts.count - expected)[full] ** 2 / expected[full]).sum()
+    if freedom < _ENOUGH_CELLS or full.mean() < _FULL_SHARE or abs(np.log(pearson / freedom + 1e-9)) > _POISSON_SLACK:
+        return None
+    live = pruned(counts, factors, (tried[0], tried[1])).ranks
+    if ranks:
+        return tried, _SURE_SHRINKAGE if live == tried else 1.0
+    if not 0 < max(live[:2]) < _FIRST_RANK:
+        return None
+    return usable_ranks(counts, live), _SURE_SHRINKAGE
 
 
 class _Search:

@@ -1,0 +1,67 @@
+"""The service on a thread of the test's own process, and what it should publish."""
+
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+from benchmarks.kafka_rig import Sender, changing_stream, create_topic, events_of, wait_until
+from stream_lnet.kafka.connection import Connection
+from stream_lnet.kafka.service import Service
+from stream_lnet.kafka.settings import ServiceSettings
+from stream_lnet.kafka.topics import Topics
+from stream_lnet.stream.engine import Engine
+from stream_lnet.stream.settings import EngineSettings
+from stream_lnet.web.board import Board
+from tests import streams
+
+MINUTES = EngineSettings(bin_width=60)
+STREAM = changing_stream(bins=42, events_per_bin=400)  # changes in bins 26 and 35
+
+
+def expected_alerts(stream=STREAM, network=""):
+    updates, _ = streams.replay(Engine(MINUTES, network), [streams.events_of(stream)])
+    assert (alerts := [alert.model_dump() for alert in streams.alerts_in(updates)])
+    return alerts
+
+
+def fill(brokers, topic, bins=range(STREAM.bins), partitions=3, create=True):
+    """Returns the number of events sent."""
+    if create:
+        create_topic(brokers, topic, partitions)
+    return len(Sender(brokers, topic).deal(events_of(STREAM, bins), partitions))
+
+
+def service_for(brokers, topic, observers=(), engine=MINUTES, **settings):
+    connection = brokers if isinstance(brokers, Connection) else Connection(brokers)
+    return Service(connection, ServiceSettings(Topics(topic), engine, **settings), observers)
+
+
+def run_to_end(brokers, topic, **settings):
+    return service_for(brokers, topic, stop_at_end=True, **settings).run()
+
+
+@contextmanager
+def running(brokers, topic, **settings):
+    """Yields ``until(condition)``, which waits for a status that meets the condition."""
+    board = Board()
+    service = service_for(brokers, topic, [board], **settings)
+
+    def until(condition):
+        def met():
+            status = board.status
+            if future.done():
+                future.result()
+            return condition(status) and status
+
+        return wait_until(met, "a status of the service")
+
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(service.run)
+        try:
+            yield until
+        finally:
+            service.stop()
+        future.result()
+
+
+def read_at_least(events):
+    return lambda status: status.events_read >= events

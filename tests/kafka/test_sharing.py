@@ -1,0 +1,37 @@
+"""Which instance owns a shard, and which lanes are read."""
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from stream_lnet.kafka.group import Claim, share_out
+from stream_lnet.kafka.lanes import LEAD_EVENTS, Lanes
+from stream_lnet.kafka.reader import Delivery, Round
+from stream_lnet.messages.events import Decoded
+from tests.streams import engine_for, events_of, story
+
+CLAIMS = st.builds(Claim, st.integers(0, 3), st.lists(st.integers(0, 9), unique=True).map(tuple))
+
+
+@given(st.integers(1, 8), st.dictionaries(st.text(max_size=2), CLAIMS, min_size=1, max_size=5))
+def test_every_shard_gets_one_owner_and_shares_are_even(shards, claims):
+    shares = share_out(shards, claims).values()
+    assert sorted(shard for share in shares for shard in share) == list(range(shards))
+    assert max(map(len, shares)) - min(map(len, shares)) <= 1
+
+
+def test_an_instance_that_wakes_up_does_not_displace_its_successor():
+    assert share_out(1, {"woken": Claim(1, (0,)), "successor": Claim(2, (0,))}) == {"successor": [0], "woken": []}
+
+
+def test_a_lane_far_ahead_is_paused_and_a_lagging_one_is_waited_for_however_long():
+    events, engine, lanes = events_of(story(bins=30, events=LEAD_EVENTS / 20)), engine_for(), Lanes(idle_seconds=1)
+    batches = {0: events, 1: events.rows(slice(3000))}
+    for lane, batch in batches.items():
+        engine.add(batch, lane)
+    deliveries = {lane: Delivery(len(b), False, Decoded(len(b), {"": b})) for lane, b in batches.items()}
+    lanes.note(Round(0.0, [0, 1], deliveries), {""})
+    assert lanes.to_pause({"": engine}) == {0}
+    lanes.note(Round(100.0, [0, 1], {1: Delivery(3000, at_end=False)}), {""})
+    assert lanes.waiting_on(engine) == [0, 1]
+    lanes.note(Round(101.0, [0, 1], {1: Delivery(3000, at_end=True)}), {""})
+    assert (lanes.waiting_on(engine), lanes.to_pause({"": engine})) == ([0], set())

@@ -1,0 +1,92 @@
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from stream_lnet.errors import InputError
+from stream_lnet.messages.events import EventDecoder, Fields
+
+GOOD = {"source": "a", "target": 7, "time": 1_700_000_000.5}
+
+
+def decode(*values, timestamps=(), **fields):
+    raw = [value if value is None or isinstance(value, bytes) else json.dumps(value).encode() for value in values]
+    return EventDecoder(Fields(**fields)).decode(raw, range(100, 100 + len(raw)), timestamps, lane=3)
+
+
+def rows(decoded, network=""):
+    batch = decoded.batches[network]
+    return list(zip(batch.source, batch.target, batch.time.tolist(), batch.count.tolist(), strict=True))
+
+
+@pytest.mark.parametrize(
+    "time",
+    [1_700_000_000.5, 1_700_000_000_500, 1_700_000_000_500_000_000, "2023-11-14T23:13:20.5+01:00", "1700000000.5"],
+)
+def test_every_spelling_of_a_time_gives_the_same_event(time):
+    assert rows(decode(GOOD | {"time": time}, GOOD)) == [("a", "7", 1_700_000_000.5, 1)] * 2
+
+
+def test_arrays_counts_networks_and_tombstones():
+    decoded = decode([GOOD | {"count": 3}, GOOD | {"network": 5}], None, [])
+    assert (decoded.read, decoded.rejections) == (2, [])
+    assert [rows(decoded, name)[0][3] for name in ("", "5")] == [3, 1]
+
+
+def test_nested_paths_and_the_records_own_time():
+    message = {"flow": {"src": {"ip": "x"}, "dst.ip": "y"}, "count": "many"}
+    decoded = decode(message, timestamps=[5000], source="flow.src.ip", target=r"flow.dst\.ip", time=None, count=None)
+    assert rows(decoded) == [("x", "y", 5.0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("value", "reason"),
+    [
+        (b"", "malformed"),
+        (b'{"source": "a', "malformed"),
+        (b"\xff\xfe", "malformed"),
+        (b"7", "invalid"),
+        ({"source": "a", "time": 1}, "invalid"),
+        (GOOD | {"source": 1.5}, "invalid"),
+        (GOOD | {"source": ""}, "bad_id"),
+        (GOOD | {"target": "x" * 257}, "bad_id"),
+        (GOOD | {"network": "x" * 257}, "bad_id"),
+        (GOOD | {"time": "yesterday"}, "bad_time"),
+        (GOOD | {"count": 0}, "bad_count"),
+        (GOOD | {"count": 1e10}, "bad_count"),
+        (GOOD | {"pad": "x" * 2**20}, "too_large"),
+        (json.dumps(GOOD).encode()[:-1] + b',"x":' + b"[" * 101 + b"]" * 101 + b"}", "too_deep"),
+        (json.dumps(GOOD).encode()[:-1] + b',"x":' + b"[" * 100_000, "too_deep"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_a_bad_message_is_rejected_with_its_place_and_leaves_its_neighbours(value, reason):
+    decoded = decode(GOOD, value, GOOD)
+    assert [(each.reason, each.lane, each.origin) for each in decoded.rejections] == [(reason, 3, 101)]
+    assert (decoded.read, len(rows(decoded))) == (3, 2)
+
+
+def test_a_bad_event_in_an_array_costs_only_itself():
+    decoded = decode([GOOD, {"source": "a"}, GOOD])
+    assert len(rows(decoded)) == 2
+    assert decoded.rejections[0].detail.startswith("event 1: ")
+
+
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(st.characters()),
+    lambda inner: st.lists(inner) | st.dictionaries(st.sampled_from([*GOOD, "count", "network"]), inner),
+    max_leaves=8,
+)
+SPOILT = st.builds(lambda key, value: GOOD | {key: value}, st.sampled_from([*GOOD, "count", "network"]), JSON)
+
+
+@given(st.lists(st.binary() | JSON | SPOILT | st.just(GOOD), max_size=6))
+def test_whatever_comes_events_read_are_those_kept_and_those_rejected(values):
+    decoded = decode(*values)
+    assert decoded.read == sum(map(len, decoded.batches.values())) + len(decoded.rejections)
+
+
+def test_two_roles_cannot_share_a_field():
+    with pytest.raises(InputError, match=r"--source and --count both read the field 'count'; pass --count none"):
+        Fields(source="count")

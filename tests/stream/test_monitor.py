@@ -1,0 +1,182 @@
+import copy
+import inspect
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from river.checks import common
+
+from stream_lnet import NetworkMonitor, StreamLnetError
+from stream_lnet.stream.settings import EngineSettings
+from tests.streams import CALM, alerts_in, engine_for, events_of, replay, story
+
+START = 1_700_000_040
+STREAM = story((24, CALM.regroup()), bins=30, events=300, bin_width=60.0, start=START)
+FRAME = pd.DataFrame(vars(STREAM.events()))
+ROWS = FRAME.to_dict("records")
+
+
+@pytest.fixture(scope="module")
+def expected():
+    alerts = alerts_in(replay(engine_for(STREAM), [events_of(STREAM)])[0])
+    assert [alert.change_time for alert in alerts] == [START + 24 * 60]
+    return alerts
+
+
+def learned(frame, **settings):
+    monitor = NetworkMonitor("1m", **settings)
+    monitor.learn_many(frame)
+    return monitor
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        common.check_repr,
+        common.check_str,
+        common.check_tags,
+        common.check_clone_same_class,
+        common.check_clone_is_idempotent,
+        common.check_init_has_default_params_for_tests,
+        common.check_init_default_params_are_not_mutable,
+        common.check_doc,
+        common.check_clone_changes_memory_addresses,
+        common.check_mutate_can_be_idempotent,
+        common.check_pickling_supports_roundtrip,
+        common.check_repr_roundtrips_clone,
+        common.check_clone_with_new_params_applies,
+        common.check_get_params_matches_signature,
+        # These take a dataset. Those that drop features do not apply: an edge needs all three.
+        common.check_learn_one,
+        common.check_pickling,
+        common.check_shuffle_features_no_impact,
+        common.check_predict_one_pure,
+        common.check_predict_one_before_any_learn,
+        common.check_no_state_aliasing_with_input,
+        common.check_clone_is_independent,
+        common.check_bounded_memory_growth,
+    ],
+)
+def test_it_passes_rivers_check(check):
+    dataset = [[(row, None) for row in ROWS[:2000]]] * ("dataset" in inspect.signature(check).parameters)
+    check(NetworkMonitor("1m"), *dataset)
+
+
+def test_its_defaults_are_the_engines():
+    assert NetworkMonitor(5)._engine.settings == EngineSettings(bin_width=5)
+
+
+def test_one_by_one_an_alert_comes_with_the_event_that_closes_its_bin(expected):
+    monitor = NetworkMonitor(timedelta(minutes=1))
+    first_seen = next(row["time"] for row in ROWS if monitor.learn_one(row) or monitor.alerts)
+    assert monitor.alerts == expected
+    assert first_seen == FRAME.time[FRAME.time >= expected[0].detected_time + 60].iloc[0]
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        FRAME,
+        pl.DataFrame(FRAME.to_dict("list")),
+        pa.Table.from_pandas(FRAME),
+        FRAME.to_dict("list"),
+        FRAME.assign(time=pd.to_datetime(FRAME.time, unit="s", utc=True).dt.tz_convert("Asia/Tokyo")),
+        FRAME.assign(time=pd.to_datetime(FRAME.time, unit="s").dt.strftime("%Y-%m-%dT%H:%M:%SZ")),
+        FRAME.assign(time=(FRAME.time * 1000).astype(int), count=1, source=FRAME.source.astype(str).astype("category")),
+        FRAME.astype({"source": float}).set_index(FRAME.index[::-1]),
+    ],
+    ids=["pandas", "polars", "pyarrow", "lists", "zoned dates", "ISO", "milliseconds", "float ids"],
+)
+def test_any_kind_of_frame_gives_the_same_alerts(frame, expected):
+    assert learned(frame).alerts == expected
+
+
+def test_an_edge_across_groups_is_more_surprising_than_one_within_and_a_stranger_most():
+    monitor = learned(FRAME[FRAME.time < START + 20 * 60])
+    within, across, stranger = (
+        np.mean([monitor.score_one({"source": node, "target": target(node)}) for node in range(50)])
+        for target in (lambda node: node + 4, lambda node: node + 1, lambda node: "new")
+    )
+    assert 0 < within < across - 1 < stranger - 2
+    assert monitor.clone().score_one(ROWS[0]) == 0
+
+
+def test_it_reports_warm_up_and_embeddings():
+    monitor = learned(FRAME[FRAME.time < START + 10 * 60], ranks=(5, 6, 2))
+    monitor.flush()
+    assert monitor.warm_up == 0.5
+    shapes = (
+        monitor.source_embeddings["7"].shape,
+        monitor.target_embeddings["7"].shape,
+        monitor.temporal_embedding.shape,
+    )
+    assert shapes == ((5,), (6,), (2,))
+
+
+@pytest.mark.parametrize("how", ["file", "copy"])
+def test_a_saved_or_copied_monitor_goes_on_as_the_original(how, expected, tmp_path):
+    monitor = NetworkMonitor("1m")
+    for row in ROWS[:6543]:
+        monitor.learn_one(row)
+    if how == "file":
+        monitor.save(tmp_path / "state")
+    twin = NetworkMonitor.load(tmp_path / "state") if how == "file" else copy.deepcopy(monitor)
+    twin.learn_many(FRAME[6543:])
+    assert (twin.alerts, repr(twin)) == (expected, repr(monitor))
+
+
+def test_a_file_that_is_no_saved_monitor_is_refused_by_name(tmp_path):
+    (tmp_path / "notes").write_text("hello")
+    with pytest.raises(StreamLnetError, match=r"notes: .*not written by stream_lnet"):
+        NetworkMonitor.load(tmp_path / "notes")
+    with pytest.raises(StreamLnetError, match=r"cannot read .*absent"):
+        NetworkMonitor.load(tmp_path / "absent")
+
+
+def test_rows_out_of_order_are_counted_and_logged(caplog):
+    monitor = learned(pd.concat([FRAME, FRAME[:5]]))
+    assert monitor.rejected == {"late": 5}
+    assert f"Event {len(FRAME)} is rejected" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"source": None}, "source is"),
+        ({"target": "x" * 300}, "target is .*not an id of 1 to 256"),
+        ({"time": "soon"}, "'soon'"),
+        ({"time": float("nan")}, "nan"),
+        ({"count": 0}, "count is .*above 0"),
+    ],
+)
+def test_a_bad_event_is_refused_with_its_cause_and_changes_nothing(change, message):
+    monitor, good = NetworkMonitor("1m"), {"source": "a", "target": "b", "time": 1.0, "count": 1}
+    with pytest.raises(ValueError, match=message):
+        monitor.learn_one(good | change)
+    with pytest.raises(ValueError, match=message + ".*position 1"):
+        monitor.learn_many(pd.DataFrame([good, good | change]))
+    monitor.flush()
+    assert monitor.warm_up == 0
+
+
+def test_a_missing_column_is_named():
+    with pytest.raises(ValueError, match="no column 'target'; the columns are 'source', 'dst', 'time'"):
+        learned(FRAME.rename(columns={"target": "dst"}))
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"bin_width": "soon"}, "bin_width: 'soon' is not a duration"),
+        ({"bin_width": 0}, "bin_width is 0.0: it should be greater than 0"),
+        ({"false_alert_rate": 2}, "false_alert_rate is 2: it should be less than or equal to 0.1"),
+        ({"ranks": (0, 3, 3)}, r"ranks is \(0, 3, 3\)"),
+        ({"undirected": True, "bipartite": True}, "exclude each other"),
+    ],
+)
+def test_a_bad_setting_is_named_with_its_bound(settings, message):
+    with pytest.raises(ValueError, match=message):
+        NetworkMonitor(**{"bin_width": 1} | settings)
