@@ -5,14 +5,16 @@ import numpy as np
 from stream_lnet.errors import InputError
 from stream_lnet.model.basis import balanced
 from stream_lnet.model.boundaries import move_boundaries, search_windows, volume_steps
+from stream_lnet.model.confirmation import confirmed
 from stream_lnet.model.counts import Counts, Floats
 from stream_lnet.model.estimate import Convergence, Estimate
 from stream_lnet.model.likelihood import evaluate
 from stream_lnet.model.ranks import Model, choose, usable_ranks
-from stream_lnet.model.scan import SCAN_RANKS, scan, scan_bins, scan_through_runs
+from stream_lnet.model.scan import FALSE_CHANGE_CHANCE, SCAN_RANKS, scan, scan_bins
 from stream_lnet.model.solver import Solution, solve
 from stream_lnet.model.timeline import Timeline
 
+_CEILING_SLACK = 0.5  # on the square root of a count: one standard error
 _MOVES = 3  # of the boundaries under the last fit; they rarely move twice
 
 
@@ -30,10 +32,10 @@ def estimate_adaptive(
     grid = timeline.grid(bins or max(scan_bins(timeline), 4 * (intervals or 0)))
     if intervals and intervals >= len(grid):
         raise InputError(f"intervals is {intervals}, but the events fill only {len(grid) - 1} bins")
-    if node_effects and intervals is None:
-        starts = scan_through_runs(timeline, grid)
-    else:  # without node effects the model is the paper's, whose noise is Poisson
-        starts = scan(timeline.tally(grid), use_volume=not node_effects, intervals=intervals)
+    counts = timeline.tally(grid)
+    starts = scan(counts, use_volume=not node_effects, intervals=intervals)
+    if node_effects and intervals is None:  # without node effects the model is the paper's, whose noise is Poisson
+        starts = confirmed(counts, starts, FALSE_CHANGE_CHANCE / counts.intervals)
     edges, windows = grid[np.r_[0, starts, -1]], search_windows(grid, starts)
     counts = timeline.tally(edges)
     if len(starts):  # before tuning, since a bin on the wrong side would look like a component of its own
@@ -54,7 +56,17 @@ def estimate_adaptive(
     factors = balanced(fitted.factors, counts.shares, counts.pairs.symmetric)
     steps = volume_steps(timeline, edges) if node_effects else (edges, np.ones(counts.intervals))
     convergence = Convergence(fitted.converged, fitted.iterations, fitted.log_likelihood, fitted.history)
-    return Estimate(factors, edges, *steps, shrinkage, convergence)
+    return Estimate(factors, edges, *steps, _ceilings(counts), shrinkage, convergence)
+
+
+def _ceilings(counts: Counts) -> Floats:
+    """(intervals,) a log rate a little above the highest that was seen.
+
+    Nothing in the likelihood holds down the rate of a held-out pair, and an exponential extrapolates badly.
+    """
+    most = np.zeros(counts.intervals)
+    np.maximum.at(most, counts.interval, counts.count)
+    return np.log((np.sqrt(most) + _CEILING_SLACK) ** 2 / counts.exposure)
 
 
 def _move(timeline: Timeline, model: Model, counts: Counts, fitted: Solution, edges: Floats, windows: Floats) -> Floats:

@@ -20,11 +20,14 @@ class Convergence:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The rate of a pair at a time is that of `factors` in the time's interval, times the volume of its step."""
+    """The rate of a pair at a time is that of `factors` in the time's interval, at most that interval's
+    ceiling, times the volume of its step.
+    """
 
     factors: Factors
     edges: Floats  # (intervals + 1,)
     volume_edges: Floats  # (steps + 1,) includes `edges`
     volume: Floats  # (steps,) averages to 1 over each interval
+    ceilings: Floats  # (intervals,) log rates
     shrinkage: float
     convergence: Convergence

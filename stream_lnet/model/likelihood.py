@@ -12,6 +12,8 @@ from stream_lnet.model.cover import Cover, choose_cover
 from stream_lnet.model.factors import Factors
 from stream_lnet.model.moments import Rates, event_moments, tasks
 
+OVERFLOW_EVENTS = 1e20  # expected in one interval; from about here the kernel's exponential is cut off, and so wrong
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -22,10 +24,10 @@ class Evaluation:
     """
 
     log_likelihood: float  # the sum over cells of count * log(expected) - expected
-    event_term: float  # the first part of that alone
     gradient: Factors
     source_mass: NDArray[np.float32]  # (intervals, sources) expected counts
     target_mass: NDArray[np.float32]  # (intervals, targets)
+    seen_slices: Floats  # (intervals, source rank, target rank) the sum over events of u v'
     expected_slices: Floats  # (intervals, source rank, target rank) the sum over pairs of expected * u v'
 
 
@@ -79,4 +81,5 @@ def evaluate(counts: Counts, factors: Factors, cover: Cover | None = None) -> Ev
         target_effects=margins.target - target_mass.sum(0, dtype=np.float64),
         interval_effects=margins.interval - mass,
     )
-    return Evaluation(float(value - mass.sum()), float(value), gradient, source_mass, target_mass, seen - residual)
+    value = value - mass.sum() if mass.max() < OVERFLOW_EVENTS else -np.inf
+    return Evaluation(float(value), gradient, source_mass, target_mass, seen, seen - residual)

@@ -128,4 +128,5 @@ def merged_estimate(
 
 
 def _estimate(edges: Floats, factors: Factors, convergence: Convergence) -> Estimate:
-    return Estimate(factors, edges, edges, np.ones(len(edges) - 1), 0.0, convergence)
+    ones = np.ones(len(edges) - 1)
+    return Estimate(factors, edges, edges, ones, np.finfo(np.float64).max * ones, 0.0, convergence)

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.model.changes import MIN_BINS, Statistics, find_changes
-from stream_lnet.model.confirmation import confirmed
-from stream_lnet.model.counts import Counts, Floats
+from stream_lnet.model.counts import Counts
 from stream_lnet.model.factors import Factors
 from stream_lnet.model.solver import solve
 from stream_lnet.model.start import spectral_start
@@ -20,8 +19,6 @@ _BINS = (32, 256)  # fewer bins could not show their own noise; more cost time a
 _LEAST_BIN_EVENTS = 6  # in a tiny log, the fewest for which a bin's mean is anything like normal
 _SHRINKAGE = 0.5  # keeps components a little under the noise edge: merging pools them, and discounts mere noise
 _TOLERANCE, _ITERATIONS = 0.02, 20  # the statistics need the directions, not the last digits
-_DOUBTED_STARTS = 2  # so few unconfirmed starts may well be faint changes
-_WIDER = 3  # bins joined for the second scan; boundaries can move about this far afterwards
 _RESCAN_BINS = 16  # a shorter interval is too short to show its own noise
 
 
@@ -60,28 +57,6 @@ def scan(counts: Counts, use_volume: bool, intervals: int | None = None) -> NDAr
             parts = zip([first, *(found + 1)], [*(found - 1), last], strict=True)
             pending += [(begin, end) for begin, end in parts if end - begin >= _RESCAN_BINS]
     return np.sort(np.array(starts, np.intp))
-
-
-def scan_through_runs(timeline: Timeline, grid: Floats) -> NDArray[np.intp]:
-    """`scan`, for a log in which runs of events on one pair may outlast the bins.
-
-    The scan then takes the runs for regimes, and many of its starts fail `confirmed`. That test is blind to faint
-    changes, so it decides only in that case, and a scan of wider bins adds what it can.
-    """
-
-    def trial(edges: Floats) -> tuple[NDArray[np.intp], bool]:
-        counts = timeline.tally(edges)
-        starts = scan(counts, use_volume=False)
-        if len(starts) <= _DOUBTED_STARTS:
-            return starts, True
-        kept = confirmed(counts, starts, FALSE_CHANGE_CHANCE / counts.intervals)
-        return (starts, True) if len(starts) - len(kept) <= _DOUBTED_STARTS else (kept, False)
-
-    starts, sound = trial(grid)
-    if sound or len(grid) <= _WIDER * _BINS[0]:
-        return starts
-    wide = _WIDER * trial(np.r_[grid[:-1:_WIDER], grid[-1]])[0]
-    return np.union1d(starts, wide[np.abs(wide[:, None] - starts).min(axis=1, initial=len(grid)) > 2 * _WIDER])
 
 
 def temporal_statistics(counts: Counts, factors: Factors) -> Statistics:

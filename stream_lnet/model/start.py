@@ -9,14 +9,14 @@ from stream_lnet.model.compiled import serial_blas
 from stream_lnet.model.counts import Counts, Floats
 from stream_lnet.model.cover import choose_cover
 from stream_lnet.model.factors import Factors
-from stream_lnet.model.likelihood import evaluate
+from stream_lnet.model.likelihood import OVERFLOW_EVENTS, evaluate
 from stream_lnet.model.moments import as_features, event_moments
 from stream_lnet.model.objective import INTERVAL_PRIOR_EVENTS, NODE_PRIOR_EVENTS
 
 _SPARE_DIRECTIONS = 4  # subspace iteration converges faster when it carries more directions than it keeps
 _POWER_ROUNDS = 3  # on each unfolding apart, which works from a random start
 _JOINT_ROUNDS = 3  # on all three modes together, which removes most of the noise
-_HALVINGS = 8  # of the core, at most, while that raises the likelihood
+_HALVINGS = 10  # of a pattern, at most, while that raises the likelihood
 
 
 def activity_start(counts: Counts) -> Factors:
@@ -137,19 +137,18 @@ def _leading(matrix: Floats, rank: int) -> Floats:
 
 
 def _best_scale(counts: Counts, start: Factors, node_effects: bool) -> Factors:
-    """Halve the core while that helps: a linear estimate overshoots where rates are far from their mean."""
+    """Halve each interval's pattern while that helps: a linear estimate overshoots where events are few or uneven."""
     cover, events = choose_cover(counts), counts.margins.interval + INTERVAL_PRIOR_EVENTS
-    best, best_value = start, -np.inf
+    scales, shifts, best = np.zeros(counts.intervals), np.zeros(counts.intervals), np.full(counts.intervals, -np.inf)
     for halvings in range(_HALVINGS + 1):
         trial = replace(start, core=start.core / 2**halvings)
         evaluation = evaluate(counts, trial, cover)
-        value = evaluation.log_likelihood
-        if node_effects:  # each interval's level has a closed form
-            mass = evaluation.source_mass.sum(1, dtype=np.float64) + INTERVAL_PRIOR_EVENTS
-            shift = np.log(events / mass)
-            value = evaluation.event_term + events @ shift - events.sum()
-            trial = replace(trial, interval_effects=trial.interval_effects + shift)
-        if value <= best_value:
+        mass = np.fmin(evaluation.source_mass.sum(1, dtype=np.float64) + INTERVAL_PRIOR_EVENTS, OVERFLOW_EVENTS)
+        shift = np.log(events / mass) * node_effects  # each interval's level has a closed form
+        values = (evaluation.seen_slices * trial.slices).sum((1, 2)) + events * shift - mass * np.exp(shift)
+        better = (values > best) & (mass < OVERFLOW_EVENTS)
+        scales[better], shifts[better], best[better] = 0.5**halvings, shift[better], values[better]
+        if not better.any() and np.isfinite(best).all():
             break
-        best, best_value = trial, value
-    return best
+    temporal = start.temporal_factors * scales[:, None]
+    return replace(start, temporal_factors=temporal, interval_effects=start.interval_effects + shifts)

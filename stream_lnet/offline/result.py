@@ -139,7 +139,8 @@ class FitResult:
         return {"source": _rows(network.sources, source, "source"), "target": _rows(network.targets, target, "target")}
 
     def _mean_rate(self, sources: NDArray, targets: NDArray, interval: Any) -> Floats:
-        rates = np.exp(self._estimate.factors.log_rate(sources, targets, interval))
+        estimate = self._estimate
+        rates = np.exp(np.minimum(estimate.factors.log_rate(sources, targets, interval), estimate.ceilings[interval]))
         return rates * (self._network.self_loops | (sources != targets))
 
     def _exposure(self, times: Floats) -> Floats:

@@ -19,7 +19,7 @@ from stream_lnet.offline.names import Names
 
 FORMAT, VERSION = "stream_lnet fit", 1
 _FACTORS = [field.name for field in fields(Factors)]
-_TIMES = ["edges", "volume_edges", "volume"]
+_TIMES = ["edges", "volume_edges", "volume", "ceilings"]
 
 
 def save(path: str | PathLike[str], network: Network, estimate: Estimate) -> None:
@@ -76,6 +76,7 @@ def _restore(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Net
         "target_effects": (len(targets),),
         "interval_effects": (intervals,),
         "volume": (steps,),
+        "ceilings": (intervals,),
     }
     for name, array in arrays.items():
         if array.shape != shapes.get(name, array.shape) or not np.isfinite(array).all():
@@ -84,5 +85,5 @@ def _restore(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Net
     factors = Factors(*(arrays[name] for name in _FACTORS))
     return (
         Network(sources, targets, header["kind"], header["self_loops"], header["dated"]),
-        Estimate(factors, arrays["edges"], arrays["volume_edges"], arrays["volume"], header["shrinkage"], convergence),
+        Estimate(factors, *(arrays[name] for name in _TIMES), header["shrinkage"], convergence),
     )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from stream_lnet.errors import FitError
+from stream_lnet.model.counts import Counts
 from stream_lnet.model.cover import exact_cover, sampled_cover
 from stream_lnet.model.likelihood import log_likelihood
 from stream_lnet.model.paper import Scenario, normalise, partition
@@ -33,6 +34,15 @@ def test_spectral_start_values_hold_most_of_the_structure():
     assert start - base > 0.5 * (best - base)
 
 
+@pytest.mark.parametrize("kind", ["directed", "undirected"])
+def test_a_short_interval_with_one_busy_pair_does_not_spoil_the_start(kind):
+    counts, _ = problem(6, kind, nodes=200, intervals=3, level=-3.0)
+    columns = counts.source, counts.target, counts.interval, counts.exposure, counts.count
+    counts = Counts.from_events(counts.pairs, *map(np.append, columns, (1, 2, 3, 1e-3, 40)))
+    start = spectral_start(counts, (4, 4, 4))
+    assert dense_likelihood(counts, start) > dense_likelihood(counts, activity_start(counts))
+
+
 def test_shrinkage_removes_what_is_only_noise():
     counts, _ = problem(2, nodes=60, scale=0.0)
     start = spectral_start(counts, RANKS)
@@ -53,10 +63,10 @@ def test_a_fit_cannot_gain_by_learning_which_cells_were_sampled(kind):
     assert gains[1] > 0.9 * gains[0] > 0
 
 
-def test_start_values_that_are_not_finite_are_an_error():
+def test_start_values_that_overflow_are_an_error():
     counts, truth = problem()
     with pytest.raises(FitError, match="not finite"):
-        solve(counts, replace(truth, core=truth.core * np.nan))
+        solve(counts, replace(truth, core=truth.core * 1e4))
 
 
 @pytest.fixture(scope="module")

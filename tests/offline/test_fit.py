@@ -63,8 +63,8 @@ def test_a_log_without_a_change_is_one_interval(noise):
 
 
 @pytest.mark.parametrize("kind", ["directed", "undirected", "bipartite"])
-def test_a_change_among_a_few_nodes_is_the_only_one_found_in_a_bursty_log(kind):
-    events = story((30, CALM.move(range(6))), bins=60, events=1000, burstiness=3.0, kind=kind).events()
+def test_runs_of_events_that_outlast_a_bin_are_no_regimes(kind):
+    events = story((30, CALM.regroup(0.5)), bins=60, events=1000, burstiness=3.0, kind=kind).events()
     result = fit(
         *vars(events).values(), undirected=kind == "undirected", bipartite=kind == "bipartite", ranks=(5, 5, 2)
     )
