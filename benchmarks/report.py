@@ -1,6 +1,8 @@
-"""What the benchmarks share: Markdown tables, figures and timing."""
+"""What the benchmarks share: Markdown tables, figures, timing and memory."""
 
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -49,3 +51,14 @@ def timed(job):
 def best_times(jobs, repeats):
     """The least seconds of each job. They take turns, so that all meet the same machine."""
     return np.min([[timed(job)[1] for job in jobs] for _ in range(repeats)], axis=0)
+
+
+def in_fresh_process(function, *arguments):
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_megabytes():
+    """Of this process, on Linux. Not from getrusage: a child's figure there starts at the size of its parent."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return int(status["VmHWM"].split()[0]) / 1024

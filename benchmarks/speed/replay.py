@@ -5,16 +5,14 @@ python -m benchmarks.speed.replay [--rows 10000000]
 
 import argparse
 import tempfile
-import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Sequence
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
+from benchmarks.report import best_times, in_fresh_process, peak_megabytes
 from stream_lnet.logs.log import open_log
 from stream_lnet.stream.intake import Intake
 from stream_lnet.stream.settings import EngineSettings
@@ -65,28 +63,9 @@ def read_and_bin(path: Path) -> int:
     return events
 
 
-def best_times(jobs: Sequence[Callable[[], object]], repeats: int) -> np.ndarray:
-    """(jobs, 2) the least wall and CPU seconds of each job; they take turns, so that all meet the same machine."""
-    times = np.zeros((repeats, len(jobs), 2))
-    for repeat in range(repeats):
-        for index, job in enumerate(jobs):
-            before = np.array([time.perf_counter(), time.process_time()])
-            job()
-            times[repeat, index] = np.array([time.perf_counter(), time.process_time()]) - before
-    return times.min(axis=0)
-
-
-def peak_megabytes(path: Path) -> float:
-    """Of a fresh process that reads and bins the log."""
-    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-        return pool.submit(_own_peak, path).result()
-
-
-def _own_peak(path: Path) -> float:
+def peak_of(path: Path) -> float:
     read_and_bin(path)
-    # Not getrusage: a child's figure there starts at the size of its parent.
-    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-    return int(status["VmHWM"].split()[0]) / 1024
+    return peak_megabytes()
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -99,7 +78,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         short = write_log(Path(folder, "short.csv"), options.rows // 5, options.nodes)
         read_and_bin(short)  # compiles
-        print(f"  a fifth of the rows, in time order: peak memory {(base := peak_megabytes(short)):.0f} MB")
+        print(f"  a fifth of the rows, in time order: peak memory {(base := in_fresh_process(peak_of, short)):.0f} MB")
         for form, title in (
             ("sorted", "in time order (target: 3 times)"),
             ("gap", f"with {GAP_BINS:,} empty bins halfway"),
@@ -111,9 +90,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 raise SystemExit(f"only {events:,} events were binned")
             jobs = [partial(pl.read_csv, path, try_parse_dates=form == "iso"), partial(read_and_bin, path)]
             theirs, ours = best_times(jobs, options.repeats)
-            (wall, cpu), peak = ours / theirs, peak_megabytes(path)
+            peak = in_fresh_process(peak_of, path)
             print(
-                f"  {title}: {ours[0]:.2f} s against {theirs[0]:.2f} s, {wall:.2f} times ({cpu:.2f} in CPU time); "
+                f"  {title}: {ours:.2f} s against {theirs:.2f} s, {ours / theirs:.2f} times; "
                 f"peak memory {peak:.0f} MB, {peak / base:.2f} times"
             )
 

@@ -19,7 +19,8 @@ STREAM = changing_stream(bins=42, events_per_bin=400)  # changes in bins 26 and 
 
 def expected_alerts(stream=STREAM, network=""):
     updates, _ = streams.replay(Engine(MINUTES, network), [streams.events_of(stream)])
-    assert (alerts := [alert.model_dump() for alert in streams.alerts_in(updates)])
+    alerts = [alert.model_dump() for alert in streams.alerts_in(updates)]
+    assert alerts
     return alerts
 
 

@@ -85,7 +85,7 @@ def test_the_fast_solver_ends_where_the_papers_descent_does(plain):
 
 
 def test_a_diverging_step_is_reported_with_its_size(plain):
-    with pytest.raises(FitError, match="diverged at iteration .* with step 50"):
+    with pytest.raises(FitError, match=r"diverged at iteration .* with step 50"):
         descend(*plain, step=50.0)
 
 

@@ -1,0 +1,35 @@
+"""Simulated bins for the tracker, and the held-out gain of a fit over node activity alone."""
+
+import numpy as np
+
+from stream_lnet.stream.bins import Bin
+from stream_lnet.stream.pairs import sum_by_pair
+
+
+def closed_bin(stream, index):
+    """A bin of a simulation, with the nodes' numbers as their slots."""
+    events, nodes = stream.bin(index), stream.phases[0].pattern.size
+    ends = events.source.astype(np.int32), events.target.astype(np.int32)
+    source, target, count = sum_by_pair(*ends, np.ones(len(events)), nodes)
+    return Bin(index, source, target, count.astype(np.float32))
+
+
+def held_out_gain(log_rates, window, fresh):
+    """Nats for each event of ``fresh``, a second draw of the newest bin.
+
+    ``log_rates`` is (nodes, nodes), up to a constant. The activity model has the degrees of the window.
+    """
+    nodes = len(log_rates)
+    sent, received = (
+        sum(np.bincount(getattr(each, role), each.count, nodes) for each in window) + 0.5
+        for role in ("source", "target")
+    )
+    means = []
+    for logs in (log_rates, np.log(sent)[:, None] + np.log(received)):
+        rates = np.exp(logs)
+        means.append(logs[fresh.source, fresh.target].mean() - np.log(rates.sum() - rates.trace()))
+    return means[0] - means[1]
+
+
+def tracked_log_rates(tracker, nodes):
+    return tracker.log_share(*np.indices((nodes, nodes)))
