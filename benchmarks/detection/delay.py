@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.detection.streams import CHANGE_AT, LAST_CHANCE, changing, delay_of, our_alerts
 from benchmarks.report import new_figure, print_head, print_row, save_figure
 
-EVENTS_PER_BIN = (5, 10, 15, 20, 30, 45, 70, 100, 200, 1000)
+EVENTS_PER_BIN = (1, 2, 5, 10, 15, 20, 30, 45, 100, 1000)
 THRESHOLD = np.log(1000)  # at which a CUSUM's false alerts are at least 1,000 bins apart on average
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from stream_lnet.messages.alerts import Flow, NodeScore
 from stream_lnet.stream.settings import EngineSettings, NetworkKind
@@ -18,6 +19,7 @@ Names = Callable[[NDArray], list[str]]
 FLOWS_EACH_WAY = 3
 NAMED_MEMBERS = 3  # of a group in a flow, and of the changed nodes in the summary
 CLEAR_FLOW = 3.0  # standard errors
+RING_SEEDS, RING_ROUNDS = 4, 3  # few enough to lie within a small ring; it has seldom more to gain after that
 STANDS_OUT = 0.35  # share of the top score that a node needs to count among those that changed
 
 
@@ -40,6 +42,7 @@ def explain(
     views = all_views(groups, settings.kind)
     contrasts = [contrast(view, new, old, noise) for view in views]
     scores = _node_scores([found for view, found in zip(views, contrasts, strict=True) if view.by_node])
+    scores = np.maximum(scores, _ring_scores(scores, new, old, noise, settings.kind))
     active = np.flatnonzero(node_activity(new, len(groups)))
     top = active[np.argsort(-scores[active], kind="stable")[: settings.top_nodes]]
     nodes = [NodeScore(node=name, score=round(score, 2)) for name, score in zip(names(top), scores[top], strict=True)]
@@ -52,6 +55,30 @@ def _node_scores(contrasts: Sequence[Contrast]) -> NDArray[np.float64]:
     """Standard scores over the views, each with a say as large as the change shows in it."""
     say = np.array([max(found.strength, 0.1) for found in contrasts]) ** 2
     return sum(weight * found.suspicion for weight, found in zip(say, contrasts, strict=True)) / np.linalg.norm(say)
+
+
+def _ring_scores(
+    scores: NDArray[np.float64], new: Sequence[Layer], old: Sequence[Layer], noise: float, kind: NetworkKind
+) -> NDArray[np.float64]:
+    """Standard scores of each node's new traffic with a ring, which is grown from the nodes that score highest.
+
+    Nodes that turn to each other are hard to see among all their partners, and plain once a few of them are known.
+    Without a ring every score is minus infinity.
+    """
+    ring, bar = np.argsort(-scores, kind="stable")[:RING_SEEDS], np.sqrt(2 * np.log(len(scores)))
+    for _ in range(RING_ROUNDS):
+        inside = np.isin(np.arange(len(scores)), ring)
+        view = member_view(inside.astype(np.int32), kind)
+        (seen_out, seen), (past_out, past) = (view.table(layers).sum(0, np.float64).T for layers in (new, old))
+        usual = past.sum() / (past + past_out).sum()
+        expected = (seen + seen_out) * (past + 1) / (past + past_out + 1 / max(usual, 1e-9))
+        expected *= (seen[~inside].sum() + 1) / (expected[~inside].sum() + 1)  # the ring may simply be busier
+        deviance = 2 * (special.xlogy(seen, seen / np.maximum(expected, 1e-9)) - seen + expected)
+        standard = np.sign(seen - expected) * np.sqrt(np.maximum(deviance, 0) / noise)
+        ring = np.flatnonzero(standard > bar)
+        if np.count_nonzero(inside[ring]) < 2:
+            return np.full(len(scores), -np.inf)
+    return standard
 
 
 def _flows(
