@@ -65,7 +65,9 @@ class Survey:
             return 1.0
         decimal = [m * 10.0**power for power in range(-9, 13) for m in (1, 2, 5)]
         decimal = [float(f"{width:.0e}") for width in decimal]
-        widths = [w for w in decimal if w < 1] + _CLOCK_WIDTHS if dates else decimal
+        # Plain numbers may be seconds from some start, and a daily cycle shows only in widths that divide a day.
+        clocked = dates or 86400 <= last - first <= _MOST_BINS * _CLOCK_WIDTHS[-1]
+        widths = [w for w in decimal if w < 1] + _CLOCK_WIDTHS if clocked else decimal
         widths = [width for width in widths if width >= 0.99 * steps.min()] or widths[-1:]  # times have a resolution
         enough = max(_LEAST_EVENTS, _EVENTS_PER_NODE * self.nodes)
         chosen = widths[0]

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Test workers. Each starts a broker of its own, so more than two gain little.
+WORKERS ?= 2
+
+.PHONY: demo test lint kafka benchmarks
+
+demo: .venv/.product
+	$(BIN)/stream-lnet demo
+
+test: .venv/.test
+	$(BIN)/pytest -n $(WORKERS)
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+kafka:
+	$(PYTHON) deploy/kafka/broker.py
+
+benchmarks: .venv/.benchmarks
+	$(BIN)/python -m benchmarks.speed
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.product: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/.test .venv/.benchmarks: .venv/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	@touch $@

@@ -1,0 +1,39 @@
+"""Writes a sample of each stored format. Run it once for each new version; never rewrite the older samples.
+
+python -m tests.stored.write
+"""
+
+import zipfile
+from pathlib import Path
+
+from simulators.patterns import Communities
+from stream_lnet import NetworkMonitor, fit
+from stream_lnet.kafka import checkpoint
+from stream_lnet.offline import storage
+from stream_lnet.stream import snapshot
+from stream_lnet.stream.engine import Engine
+from tests.streams import story
+
+HERE = Path(__file__).parent
+OWNER = checkpoint.Owner("edges", "stream-lnet.edges", keyed=False)
+OFFSETS = {0: 7, 1: 11}
+FIRST = Communities.random(nodes=16, groups=2)
+# The state is saved in the second regime, with bins open; the first regime returns after that.
+STREAM = story((24, FIRST.regroup()), (40, FIRST), first=FIRST, bins=46, events=200)
+SAVED_AT = 30.5
+
+
+def main():
+    events = STREAM.events()
+    monitor, state = NetworkMonitor(1, window_bins=32), HERE / f"monitor-{snapshot.VERSION}.state"
+    monitor.learn_many({name: column[events.time < SAVED_AT] for name, column in vars(events).items()})
+    monitor.save(state)
+    records = checkpoint.Checkpoints(OWNER).save({"shop": Engine.from_bytes(state.read_bytes())}, OFFSETS)
+    with zipfile.ZipFile(HERE / f"checkpoint-{checkpoint.VERSION}.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for key, value in records:
+            archive.writestr(key.decode(), value)
+    fit(*vars(events).values()).save(HERE / f"model-{storage.VERSION}.npz")
+
+
+if __name__ == "__main__":
+    main()
