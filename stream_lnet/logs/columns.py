@@ -114,7 +114,7 @@ def _time_by_content(table: Table, free: list[int], clocks: list[int]) -> int:
     epochs = [column for column in numbers if _mostly(table, column, _is_epoch)]
     candidates = dates or epochs or clocks or numbers
     # Under a name that says nothing of time, plain numbers may as well be amounts.
-    if len(candidates) == 1 and (candidates is not numbers or not table.names or len(free) == table.width - 2 == 1):
+    if len(candidates) == 1 and (candidates is not numbers or not _has_names(table)):
         return candidates[0]
     rising = [column for column in candidates if _rises(table.values(column))]
     hint = (
@@ -126,15 +126,23 @@ def _time_by_content(table: Table, free: list[int], clocks: list[int]) -> int:
 def _take_ends(table: Table, taken: dict[str, int]) -> None:
     """Where just enough columns are left, they are source and target, in this order."""
     missing = [role for role in ("source", "target") if role not in taken]
+    given = [role for role in ("source", "target") if taken.get(role, table.width) < len(table.names)]
     free = [column for column in range(table.width) if column not in taken.values() and table.values(column)]
     if table.names:  # a column without a name, under a header, is an index
         free = [column for column in free if column < len(table.names) and table.names[column]]
-    if missing and len(free) != len(missing):
+    # Beside a column named "target", one named "comment" is no more the source than any other.
+    lopsided = len(missing) == 1 and any(role_of(table.names[taken[role]]) for role in given if _has_names(table))
+    if missing and (len(free) != len(missing) or lopsided):
         flags = " and ".join(f"--{role}" for role in missing)
         raise InputError(
             f"cannot tell which column is the {' and which the '.join(missing)}: give {flags}; {_inventory(table)}"
         )
     taken.update(zip(missing, free, strict=False))
+
+
+def _has_names(table: Table) -> bool:
+    """Columns that are merely numbered, as pandas writes them, have none."""
+    return not all(name.isdecimal() for name in table.names)
 
 
 def _mostly(table: Table, column: int, holds: Callable[[str], bool]) -> bool:

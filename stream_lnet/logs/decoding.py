@@ -111,6 +111,11 @@ def _is_utf8(block: bytes) -> bool:
     return True
 
 
+def _has_kana(sample: bytes) -> bool:
+    text = sample.decode("cp932", "replace")
+    return "\ufffd" not in text and len(re.findall("[\u3041-\u30ff]", text)) > len(re.findall("[^\0-~]", text)) / 4
+
+
 def _guess_encoding(block: bytes, name: str, warn: Callable[[str], None]) -> tuple[str, str]:
     """The arguments of ``bytes.decode`` for a block that is not UTF-8. A wrong guess only misspells names."""
     odd = [line for line in block.splitlines() if not line.isascii()]
@@ -123,7 +128,8 @@ def _guess_encoding(block: bytes, name: str, warn: Callable[[str], None]) -> tup
         from charset_normalizer import from_bytes
 
         best = from_bytes(b" ".join(re.findall(rb"[^,;\t\n]*[\x80-\xff][^,;\t\n]*", sample)), cp_isolation=_CODE_PAGES)
-        encoding = best[0].encoding if best else encoding
+        # Korean reads nearly all Japanese bytes too, but only Japanese gives kana.
+        encoding = "cp932" if _has_kana(sample) else best[0].encoding if best else encoding
     guess = ("utf-8", _WESTERN) if encoding == "cp1252" else (encoding, "backslashreplace")
     warn(
         f"{name} is not UTF-8, so it was read as {encoding}, which gives {quoted(broken[0].decode(*guess))}. "

@@ -26,7 +26,7 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
 }
 _UNREADABLE = {b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7z", b"Rar!\x1a": "rar"}
 _NOT_LOGS = (".", "readme", "license", "licence", "thumbs.db", "desktop.ini")
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile)
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, OSError)
 
 
 @dataclass(frozen=True)
@@ -128,6 +128,8 @@ def naming_damage(name: str) -> Iterator[None]:
     try:
         yield
     except _DAMAGE as error:
+        if getattr(error, "errno", None):  # the system's failure; gzip and bz2 give theirs no number
+            raise
         raise InputError(f"{name} is damaged or cut short: {error}") from None
 
 

@@ -51,7 +51,9 @@ def find_table(sample: Sequence[Row], options: LogOptions) -> Table:
         return Table([], rows[start:], start)
     above = [row for row in rows if row.line < header.line]
     below = [row for row in rows if row.line > header.line]
-    if sum(map(is_data, above)) > max(1, len(above) / 2):  # sorting has moved the header down
+    if sum(map(is_data, above)) > max(1, len(above) / 2 * bool(below)):  # sorting has moved the header down
+        while start and len(above[start - 1].cells) == width:
+            start -= 1
         return Table(header.cells, above[start:] + below, start)
     return Table(_fit_names(list(header.cells), below), below, len(above))
 
@@ -99,7 +101,9 @@ def _is_value(cell: str) -> bool:
 
 def _mostly_values(rows: Sequence[Row], column: int) -> bool:
     """Whether the later rows, which are past any title, hold numbers or dates in a column."""
-    later = rows[len(rows) // 2 :][:40]
-    return sum(_is_value(row.cell(column)) for row in later) >= 0.8 * len(later) and not any(
-        row.cell(column) and not any(map(str.isdigit, row.cell(column))) for row in later[:-1]
+    later = [row for row in rows[len(rows) // 2 :][:40] if len(roles_named(row.cells)) < 3]
+    return (
+        bool(later)
+        and sum(_is_value(row.cell(column)) for row in later) >= 0.8 * len(later)
+        and not any(row.cell(column) and not any(map(str.isdigit, row.cell(column))) for row in later[:-1])
     )

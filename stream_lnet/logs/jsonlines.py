@@ -18,6 +18,7 @@ _MAX_DEPTH = 8  # of the nested fields that can be chosen
 _COMMENTS = (b"#", b"//", b"```")
 _PREAMBLE = re.compile(rb"(?:\s|(?:#|//|```)[^\n]*\n)*+")
 _BETWEEN = re.compile(r"(?:[\s,\[\]]|(?:#|//|```)[^\n]*\n)*")
+_OBJECT_OR_ROW = re.compile(rb'\s*(?:\{\s*".*\}|\[\s*["\d-].*,.*["\d]\s*\]),?\s*$')
 
 _Value = tuple[int, Any]  # a line and its JSON value
 
@@ -27,17 +28,21 @@ class _Broken(str):
 
 
 def is_json(head: bytes) -> bool:
-    """Whether a file starts with an object or an array of them, or has them on most of its first lines."""
+    """Whether a file starts with an object or an array of them, or has objects or rows on most of its first lines."""
     start = _PREAMBLE.match(head).end()  # type: ignore[union-attr]
     lines = head[start : start + 65536].splitlines()[:20]
-    objects = sum(bool(re.match(rb'\s*\{\s*".*\},?\s*$', line)) for line in lines)
+    objects = sum(bool(_OBJECT_OR_ROW.match(line)) for line in lines)
     return bool(re.match(rb'\[?\s*\{\s*"|\[\s*\]\s*$', head[start : start + 256])) or objects > len(lines) / 2
 
 
 class JsonGrid:
-    """Objects as rows. A nested field is a column named ``outer.inner``."""
+    """Objects as rows. A nested field is a column named ``outer.inner``, and the places of an array are numbered.
 
-    def __init__(self, name: str, blocks: Iterator[bytes]) -> None:
+    With ``any_count``, a field "count" is read even if none of the first objects has one.
+    """
+
+    def __init__(self, name: str, blocks: Iterator[bytes], any_count: bool) -> None:
+        self._any_count = any_count
         head = next(blocks)
         start = _PREAMBLE.match(head).end()  # type: ignore[union-attr]
         first, line_end, _ = head[start:].partition(b"\n")
@@ -60,6 +65,8 @@ class JsonGrid:
             broken = [(line, _fault(value), str(value)) for line, value in values if type(value) is not dict]
             objects = [value for _, value in values if type(value) is dict]
             lines = np.array([line for line, value in values if type(value) is dict], dtype=np.int64)
+            if self._any_count and "count" not in paths and any("count" in value for value in objects):
+                paths["count"] = ("count",)
             columns = {role: _column(objects, path) for role, path in paths.items()}
             if "count" in columns:  # as on a topic, an event without the field is one event
                 absent = [paths["count"][0] not in value for value in objects]
@@ -80,7 +87,9 @@ def _line_values(blocks: Iterator[bytes]) -> Iterator[_Value]:
                 if not line or line.startswith(_COMMENTS):
                     continue
                 value = _lenient(line.decode())
-            if type(value) is list:
+            if type(value) is list and value and not any(type(item) is dict for item in value):
+                yield number, {str(place): item for place, item in enumerate(value, 1)}
+            elif type(value) is list:
                 yield from ((number, item) for item in value)
             else:
                 yield number, value

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 _TIERS = {
     "source": (
         "source src from sender",
-        "origin caller payer client orig fromnode node1 nodea u i ego head start startstation",
+        "origin caller payer client orig origh fromnode node1 nodea u i ego head start startstation",
         "user customer buyer author actor visitor account",
     ),
     "target": (
         "target tgt dst dest destination to recipient receiver",
-        "callee payee server resp tonode node2 nodeb v j alter tail end endstation",
+        "callee payee server resp resph tonode node2 nodeb v j alter tail end endstation",
         "item product movie seller merchant page song track",
     ),
     "time": (

@@ -87,7 +87,7 @@ class Reader:
         blocks = text_blocks(file, self._options.encoding, self._warn)
         head = next(blocks, b"")
         if self._options.delimiter is None and is_json(head):
-            return JsonGrid(file.name, chain([head], blocks))
+            return JsonGrid(file.name, chain([head], blocks), any_count=self._options.count is None)
         return DelimitedGrid(file.name, chain([head], blocks), self._options.delimiter, self._warn)
 
     def _describe(self, name: str, table: Table, layout: Layout) -> None:

@@ -37,6 +37,7 @@ class Cover:
     target_place: Indices  # (layers, targets) where each target stands in each part of target_order
     patches: tuple[Indices, Indices, NDArray[np.float32]]  # as a CSR matrix: bounds by source, targets, weights
     scale: float  # 1/2 in a symmetric network, whose pairs are visited from both ends
+    seed: int | None = None  # of the sample; None for all cells
 
     @property
     def cells(self) -> int:
@@ -110,7 +111,7 @@ def sampled_cover(counts: Counts, seed: int = 0) -> Cover:
     blocks = blocks[np.argsort(blocks[:, 0], kind="stable")]
     patches = _patches(pairs, np.concatenate([_held_out(pairs), repeated]))
     return Cover(
-        blocks, source_order.ravel(), target_order.ravel(), target_place, patches, 0.5 if pairs.symmetric else 1.0
+        blocks, source_order.ravel(), target_order.ravel(), target_place, patches, 0.5 if pairs.symmetric else 1.0, seed
     )
 
 

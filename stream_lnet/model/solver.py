@@ -8,9 +8,10 @@ import numpy as np
 from stream_lnet.errors import FitError
 from stream_lnet.model.compiled import serial_blas
 from stream_lnet.model.counts import Counts, Floats
-from stream_lnet.model.cover import Cover, choose_cover
+from stream_lnet.model.cover import Cover, choose_cover, sampled_cover
 from stream_lnet.model.curvature import Curvature
 from stream_lnet.model.factors import Factors
+from stream_lnet.model.likelihood import evaluate
 from stream_lnet.model.objective import Objective, Point
 
 _MEMORY_STEPS = (4, 20)  # the least and the most past steps kept
@@ -68,7 +69,7 @@ def solve(
             raise FitError("the fit diverged: its start values give rates that are not finite")
         history, gains = [point.evaluation.log_likelihood], list[float]()
         memory = _Memory(int(np.clip(_MEMORY_VALUES // objective.size, *_MEMORY_STEPS)))
-        converged, refresh_at = False, 0
+        converged, refresh_at, referee = False, 0, _Referee(objective, point)
         while len(gains) < max_iterations and not converged:
             done = len(gains)
             if done >= refresh_at:
@@ -85,7 +86,38 @@ def solve(
             gains.append(found[1])
             history.append(point.evaluation.log_likelihood)
             converged = len(gains) >= _CALM_STEPS and sum(gains[-_CALM_STEPS:]) < tolerance * objective.size
+            if len(gains) % _CALM_STEPS == 0 and not referee.accepts(point):
+                point, converged = referee.last_accepted, True
+                del gains[-_CALM_STEPS:], history[-_CALM_STEPS:]
         return Solution(point.factors, history[-1], len(gains), converged, tuple(history))
+
+
+class _Referee:
+    """Judges progress on a second sample of the cells, if the objective has only a sample.
+
+    A long descent comes to raise the rates of events whose cells its own sample lacks, as that costs it nothing.
+    """
+
+    def __init__(self, objective: Objective, start: Point) -> None:
+        self._counts, self._seed = objective.counts, objective.cover.seed
+        self._cover: Cover | None = None
+        self._value = np.inf
+        self.last_accepted = start
+
+    def accepts(self, point: Point) -> bool:
+        if self._seed is None:
+            return True
+        if self._cover is None:  # drawn late, since a warm refit ends before it is needed
+            self._cover = sampled_cover(self._counts, self._seed + 1)
+            self._value = self._judge(self.last_accepted)
+        if not (value := self._judge(point)) <= self._value:
+            return False
+        self._value, self.last_accepted = value, point
+        return True
+
+    def _judge(self, point: Point) -> float:
+        penalty = point.value + point.evaluation.log_likelihood
+        return penalty - evaluate(self._counts, point.factors, self._cover).log_likelihood
 
 
 class _Memory:

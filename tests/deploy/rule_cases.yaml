@@ -3,6 +3,7 @@ rule_files: [../../deploy/prometheus/rules.yaml]
 evaluation_interval: 1m
 tests:
   - name: a healthy pair of instances with a steady lag and a few rejects raises nothing
+    interval: 1m
     input_series:
       - {series: 'stream_lnet_active{job="j",instance="a"}', values: 1x120}
       - {series: 'stream_lnet_ready{job="j",instance="a"}', values: 1x120}
@@ -17,6 +18,7 @@ tests:
       - {expr: ALERTS, eval_time: 100m, exp_samples: []}
 
   - name: a new structure alerts for ten minutes, and a recurring one does not
+    interval: 1m
     input_series:
       - series: 'stream_lnet_alerts_total{job="j",network="eu",kind="structure",status="raised",recurring="false"}'
         values: 0x10 1x40
@@ -34,6 +36,7 @@ tests:
       - {expr: ALERTS, eval_time: 33m, exp_samples: []}
 
   - name: a volume change is told apart
+    interval: 1m
     input_series:
       - {series: 'stream_lnet_alerts_total{job="j",kind="volume",status="raised",recurring="false"}', values: 0x10 1x10}
     promql_expr_test:
@@ -42,6 +45,7 @@ tests:
         exp_samples: [{labels: '{alertname="StreamLnetVolumeChanged"}', value: 1}]
 
   - name: an instance that vanishes leaves nobody watching
+    interval: 1m
     input_series:
       - {series: 'stream_lnet_active{job="j",instance="a"}', values: 1x10 stale}
       - {series: 'stream_lnet_ready{job="j",instance="a"}', values: 1x10 stale}
@@ -50,6 +54,7 @@ tests:
       - {expr: *firing, eval_time: 20m, exp_samples: [{labels: '{alertname="StreamLnetNotWatching"}', value: 1}]}
 
   - name: a standby that takes over leaves only the lost instance to look at
+    interval: 1m
     input_series:
       - {series: 'stream_lnet_active{job="j",instance="a"}', values: 1x10 0x30}
       - {series: 'stream_lnet_ready{job="j",instance="a"}', values: 1x10 0x30}
@@ -59,6 +64,7 @@ tests:
       - {expr: *firing, eval_time: 25m, exp_samples: [{labels: '{alertname="StreamLnetInstanceNotReady"}', value: 1}]}
 
   - name: growing lag alerts until it shrinks
+    interval: 1m
     input_series:
       - {series: 'stream_lnet_lag_offsets{job="j",instance="a",partition="0"}', values: 0+50000x30 1500000-20000x30}
     promql_expr_test:
@@ -66,6 +72,7 @@ tests:
       - {expr: *firing, eval_time: 45m, exp_samples: []}
 
   - name: a still clock alerts only while events wait
+    interval: 1m
     input_series:
       - {series: 'stream_lnet_watermark_seconds{job="j",instance="a"}', values: 600x130}
       - {series: 'stream_lnet_lag_offsets{job="j",instance="a",partition="0"}', values: 0x90 50x40}
@@ -74,6 +81,7 @@ tests:
       - {expr: *firing, eval_time: 110m, exp_samples: [{labels: '{alertname="StreamLnetClockStuck"}', value: 1}]}
 
   - name: five rejects in a hundred alert
+    interval: 1m
     input_series:
       - {series: 'stream_lnet_events_read_total{job="j",instance="a"}', values: 0+1000x30}
       - {series: 'stream_lnet_events_rejected_total{job="j",instance="a",reason="late"}', values: 0+50x30}
@@ -81,6 +89,7 @@ tests:
       - {expr: *firing, eval_time: 25m, exp_samples: [{labels: '{alertname="StreamLnetRejectingEvents"}', value: 1}]}
 
   - name: lost offsets alert, also when the very first scrape has them
+    interval: 1m
     input_series:
       - {series: 'stream_lnet_offsets_lost_total{job="j",instance="a"}', values: 70x60 90x20}
     promql_expr_test:

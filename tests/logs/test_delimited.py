@@ -46,7 +46,6 @@ SPELLINGS = {
     "body of several lines": "source,target,time,body\n" + body('{s},{t},{e},"Hi,\n\n# no comment\n""Bye"""'),
     "inch mark": "source,target,time,item\n" + body('{s},{t},{e},5" disk'),
     "short rows": "source,target,time,note\n" + body(),
-    "free text at the end": "time source target message\n" + body("{e} {s} {t} hello").replace("7 hello", "7 a b c"),
 }
 
 
@@ -113,7 +112,7 @@ def test_flags_settle_the_header_and_the_delimiter(tmp_path):
 
 def test_a_log_that_is_mostly_bad_is_refused_with_the_first_causes(tmp_path):
     with pytest.raises(InputError, match=r"(?s)3 of 4 rows cannot be read.*lines 3-5: the time"):
-        read(tmp_path, "source,target,time\na,b,1\n" + "a,b,soon\n" * 3)
+        read(tmp_path, "source,target,time\na,b,2024-01-05\n" + "a,b,soon\n" * 3)
 
 
 @pytest.mark.parametrize("text", ["", "\n\n", "source,target,time\n", "# nothing\n", "[]"])

@@ -51,7 +51,7 @@ def test_an_event_without_a_count_is_one_event_wherever_the_first_count_stands(t
     ("line", "cause"),
     [
         ('{"source": "a", "tar', "not valid JSON"),
-        ("[" * 5000, "not valid JSON"),
+        ('{"a":' + "[" * 5000, "not valid JSON"),
         ("17", "not a JSON object"),
         ('{"source": "a", "target": ["b", "c"], "time": 1704447000}', "the target is missing"),
         ('{"source": true, "target": "b", "time": 1704447000}', "the source is missing"),

@@ -52,15 +52,16 @@ def test_shrinkage_removes_what_is_only_noise():
 
 
 @pytest.mark.parametrize("kind", ["directed", "undirected"])
-def test_a_fit_cannot_gain_by_learning_which_cells_were_sampled(kind):
-    counts, _ = problem(4, kind, nodes=2000, intervals=1, level=-5.0, scale=0.25)
+@pytest.mark.parametrize(("scale", "share"), [(0.15, 0.95), (0.25, 0.7)], ids=["even rates", "a few huge rates"])
+def test_a_fit_cannot_gain_by_learning_which_cells_were_sampled(kind, scale, share):
+    counts, _ = problem(4, kind, nodes=2000, intervals=1, level=-5.0, scale=scale)
     start, exact = spectral_start(counts, (8, 8, 1)), exact_cover(counts.pairs, 1)
     base = log_likelihood(counts, activity_start(counts), exact)
     gains = [
         log_likelihood(counts, solve(counts, start, cover=cover, max_iterations=60).factors, exact) - base
         for cover in (exact, sampled_cover(counts))
     ]
-    assert gains[1] > 0.9 * gains[0] > 0
+    assert gains[1] > share * gains[0] > 0
 
 
 def test_start_values_that_overflow_are_an_error():

@@ -96,7 +96,7 @@ def test_held_out_pairs_have_no_say_and_are_still_predicted():
     flooded = np.r_[EVENTS.source, [1] * 5000], np.r_[EVENTS.target, [5] * 5000], np.r_[EVENTS.time, extra]
     plain, blind = (fit(*columns, held_out=hidden, ranks=(4, 4, 2)) for columns in (COLUMNS, flooded))
     assert blind.expected(1, 5) == pytest.approx(plain.expected(1, 5), rel=0.01)
-    assert blind.expected(1, 5) > 3 * blind.expected(1, 6)
+    assert blind.rate(1, 5, 10) > 3 * blind.rate(1, 6, 10)
 
 
 def test_an_undirected_fit_is_symmetric():

@@ -108,7 +108,9 @@ class TimelineChart {
   draw(history, alerts, chosen, clock) {
     const timeline = history?.timeline;
     this.drawLegend(timeline?.intervals ?? []);
-    if (!timeline?.start.length) return Plotly.purge(this.node);
+    // Hidden, not purged: Plotly throws if a plot is purged while it is still drawing.
+    this.node.style.visibility = timeline?.start.length ? "" : "hidden";
+    if (!timeline?.start.length) return;
     this.whole = [clock.axis(timeline.start[0]), clock.axis(timeline.end.at(-1))];
     const traces = [
       ...bandTraces(timeline.intervals, clock),
