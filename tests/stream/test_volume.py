@@ -63,6 +63,11 @@ def test_a_collapse_is_not_hidden_by_an_older_swing(seed):
     assert (last.change_time, last.detected_time <= 59) == (54, True)
 
 
+def test_an_outage_soon_after_another_change_does_not_wait_for_a_long_reference():
+    alerts = alerts_for(np.repeat([500, 1000, 50], [60, 18, 6]))
+    assert [(alert.change_time, alert.detected_time) for alert in alerts] == [(60, 63), (78, 81)]
+
+
 def test_the_node_behind_a_surge_is_named():
     calm, flood = events_of(story(bins=50)), np.linspace(40, 50, 20_000, endpoint=False)
     targets = np.random.default_rng(0).integers(60, size=len(flood))

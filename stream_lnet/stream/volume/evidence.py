@@ -115,7 +115,7 @@ def chance(step: Step, counts: Series, shapes: Series, needed: float) -> float:
     wandered = step_chance(np.append(_clipped(reference), run), step.run)
     if wandered > needed:
         return wandered
-    ranked = rank_chance(reference, run)
+    ranked = min(rank_chance(reference, run), _far_chance(reference, run))
     if ranked > needed:
         ranked = min(ranked, rank_chance(_steady_part(reference), run))
     return max(counted, wandered, ranked, _LEAST_CHANCE)
@@ -143,6 +143,15 @@ def rank_chance(reference: Series, run: Series) -> float:
         ways = _log_choose(size, taken) + _log_choose(others, drawn - taken) - _log_choose(size + others, drawn)
         least = min(least, float(np.exp(ways).sum()) * (1 if inside == size else len(RANK_CUTS)))
     return least
+
+
+def _far_chance(reference: Series, run: Series) -> float:
+    """The chance that the newest bins all lie so far out, if noise has tails too heavy for a variance (t, 2).
+
+    Ranks take no note of distance, so after a short reference they alone would let even an outage wait.
+    """
+    distance = (run[-MIN_RUN:].min() - reference.mean()) / max(float(reference.std()), 1e-9)
+    return float(special.stdtr(2, -distance) ** MIN_RUN) if len(reference) >= MIN_BASELINE // 2 else 1.0
 
 
 def _gain_of_slope(values: Series) -> float:
