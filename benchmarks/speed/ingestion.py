@@ -4,6 +4,7 @@ The broker runs on the same machine. Each reader has a fresh process, and its cl
 """
 
 import asyncio
+import gc
 import json
 import tempfile
 import time
@@ -36,6 +37,8 @@ SETTINGS = EngineSettings(bin_width=60)
 
 
 def bare_seconds(brokers, topic, messages):
+    gc.freeze()  # so that the loop does not pay for this module's imports at every collection
+
     async def read():
         async with AIOKafkaConsumer(bootstrap_servers=brokers, auto_offset_reset="earliest") as consumer:
             consumer.assign([TopicPartition(topic, partition) for partition in range(PARTITIONS)])

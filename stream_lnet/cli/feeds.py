@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from simulators.pacing import paced
 from simulators.simulation import Simulation
@@ -17,10 +18,16 @@ def simulated_batches(simulation: Simulation) -> Iterator[EventBatch]:
     sent = 0
     for events in simulation.by_bin():
         if len(events):
-            source, target = (pl.Series(simulation.name(nodes)) for nodes in (events.source, events.target))
+            source, target = (_named(simulation, nodes) for nodes in (events.source, events.target))
             time = np.floor(1000 * events.time) / 1000
             yield EventBatch(source, target, time, np.ones(len(events)), sent + np.arange(len(events)))
             sent += len(events)
+
+
+def _named(simulation: Simulation, nodes: NDArray[np.int64]) -> pl.Series:
+    """Each distinct node is spelled once, since that is the slow part."""
+    distinct, places = np.unique(nodes, return_inverse=True)
+    return pl.Series(simulation.name(distinct)).gather(places)
 
 
 def paced_batches(batches: Iterable[EventBatch], speed: float | None) -> Iterator[EventBatch]:

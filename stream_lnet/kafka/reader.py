@@ -1,9 +1,11 @@
 """A shard's input, in rounds: fetched, unpacked and decoded while the engine works on the round before."""
 
 import asyncio
+import gc
 import logging
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from aiokafka.errors import OffsetOutOfRangeError
@@ -36,6 +38,19 @@ class Round:
     lanes: Collection[int]  # all those that may still bring events
     deliveries: Mapping[int, Delivery]
     unreachable: Collection[int] = ()
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A fetch makes thousands of records that all die with it. Searching them for cycles took half of all the time."""
+    if not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 class Reader:
@@ -75,6 +90,7 @@ class Reader:
             return Delivery(fetched.offset, fetched.offset >= fetched.end)
         return await asyncio.to_thread(self._decode, fetched, stops[fetched.partition] if stops else None)
 
+    @_without_collection()
     def _decode(self, fetched: Fetched, stop: int | None) -> Delivery:
         records, position = fetched.unpack(stop)
         values, offsets = [record.value for record in records], [record.offset for record in records]

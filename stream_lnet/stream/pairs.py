@@ -22,9 +22,9 @@ class NamedPairs:
 def encode(source: pl.Series, target: pl.Series, count: NDArray[np.float64]) -> NamedPairs:
     """Replace each name by its position among the distinct names."""
     ends = pl.concat([source, target], rechunk=True)
-    codes, firsts = _number_keys(ends.hash().to_numpy(writable=True))
+    codes, firsts = _number_keys(ends.hash().to_numpy())
     names = ends.gather(firsts)
-    if not names.gather(codes).equals(ends):  # two names share a hash
+    if not names.gather(codes.view(np.uint32)).equals(ends):  # two names share a hash
         names = ends.unique().sort()
         codes = names.search_sorted(ends).to_numpy().astype(np.int32)
     return NamedPairs(names, codes[: len(source)], codes[len(source) :], count)
@@ -76,13 +76,14 @@ def _sort_by_second(
     """A stable counting sort of all three columns."""
     place = np.zeros(nodes + 1, np.int64)
     for node in second:
-        place[node + 1] += 1
+        place[np.uint32(node + 1)] += 1
     for node in range(nodes):
         place[node + 1] += place[node]
     new_first, new_second, new_count = np.empty_like(first), np.empty_like(second), np.empty_like(count)
     for row in range(len(count)):
-        to = place[second[row]]
-        place[second[row]] += 1
+        key = np.uint32(second[row])  # unsigned, which spares numba a test for a negative index
+        to = np.uint64(place[key])
+        place[key] += 1
         new_first[to], new_second[to], new_count[to] = first[row], second[row], count[row]
     return new_first, new_second, new_count
 
@@ -93,5 +94,5 @@ def add_to_ends(
 ) -> None:
     """Add each pair's count to the totals of both its nodes."""
     for row in range(len(count)):
-        totals[source[row]] += count[row]
-        totals[target[row]] += count[row]
+        totals[np.uint32(source[row])] += count[row]
+        totals[np.uint32(target[row])] += count[row]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_lnet.stream.structure import kernels
 from stream_lnet.stream.structure.damping import Layer
 
 MATCHING_ROUNDS = 3  # of raking by node; what is left after them is second order
@@ -14,9 +15,14 @@ PRIOR_EVENTS = 2.0  # a node's activity is believed to have changed only on more
 
 def role_activity(layers: Sequence[Layer], slots: int, undirected: bool = False) -> NDArray[np.float64]:
     """(2, slots) the weight that each node sent and received."""
-    activity = np.zeros((2, slots))
+    return _scaled_activity(layers, np.ones((2, slots), np.float32), undirected)
+
+
+def _scaled_activity(layers: Sequence[Layer], factors: NDArray[np.float32], undirected: bool) -> NDArray[np.float64]:
+    """`role_activity`, with each weight multiplied by the factors of its two ends."""
+    activity = np.zeros(factors.shape)
     for layer in layers:
-        activity += [np.bincount(ends, layer.weight, slots) for ends in (layer.source, layer.target)]
+        kernels.add_activity(activity, factors, layer.source, layer.target, layer.weight)
     return activity + activity[::-1] if undirected else activity
 
 
@@ -30,15 +36,13 @@ def match_activity(old: Sequence[Layer], new: Sequence[Layer], slots: int, undir
     wanted = role_activity(new, slots, undirected)
     if not old or not wanted.any():
         return old
-    factors, matched = np.ones((2, slots), np.float32), old
-    for step in range(2 * MATCHING_ROUNDS):
-        actual = role_activity(matched, slots, undirected)
-        if not step:
-            volume = actual.sum()
+    factors = np.ones((2, slots), np.float32)
+    actual = _scaled_activity(old, factors, undirected)
+    volume = actual.sum()
+    for _ in range(2 * MATCHING_ROUNDS):
         actual *= wanted.sum() / actual.sum()
         # Both ends move at once, so each takes half of the step. The prior pulls a factor towards 1.
         factors *= np.sqrt((wanted + PRIOR_EVENTS) / (actual + PRIOR_EVENTS * factors))
-        weights = [layer.weight * factors[0, layer.source] * factors[1, layer.target] for layer in old]
-        scale = np.float32(volume / (2 + 2 * undirected) / sum(weight.sum() for weight in weights))
-        matched = [replace(layer, weight=weight * scale) for layer, weight in zip(old, weights, strict=True)]
-    return matched
+        actual = _scaled_activity(old, factors, undirected)
+    factors[0] *= volume / actual.sum()
+    return [replace(layer, weight=kernels.rescaled(factors, layer.source, layer.target, layer.weight)) for layer in old]

@@ -67,8 +67,5 @@ def _dispersion_between(*couple: Layer) -> float:
     return float(gaps @ gaps / poisson) if poisson > 0 else 1.0
 
 
-def joined(layers: Sequence[Layer], half: int) -> list[Layer]:
-    """The bins of one half as a single layer, in which a pair may stand several times; none if there are none."""
-    own = [layer for layer in layers if layer.half == half]
-    columns = ([getattr(layer, name) for layer in own] for name in ("source", "target", "count", "weight"))
-    return [Layer(own[0].index, half, *map(np.concatenate, columns))] if own else []
+def of_half(layers: Sequence[Layer], half: int) -> list[Layer]:
+    return [layer for layer in layers if layer.half == half]

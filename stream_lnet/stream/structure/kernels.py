@@ -1,4 +1,7 @@
-"""Compiled loops over tables of counts. A table has the shape (roles, rows, columns) and is float32."""
+"""Compiled loops over tables of counts. A table has the shape (roles, rows, columns) and is float32.
+
+Indices are cast to unsigned types, which spares numba a test for negative ones.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,9 +22,34 @@ SKEW_SHARE = 1 / 3  # of the observed count in the variance: makes a Poisson sco
 def scatter(table: Table, row_of: NDArray, column_of: NDArray, own: NDArray, other: NDArray, weight: NDArray) -> None:
     """Add weights to one role (rows, columns) of a table. A node mapped to -1 is left out."""
     for k in range(len(weight)):
-        row, column = row_of[own[k]], column_of[other[k]]
+        row, column = row_of[np.uint32(own[k])], column_of[np.uint32(other[k])]
         if row >= 0 and column >= 0:
-            table[row, column] += weight[k]
+            table[np.uint32(row), np.uint32(column)] += weight[k]
+
+
+@compiled
+def add_activity(activity: NDArray, factors: NDArray, source: NDArray, target: NDArray, weight: NDArray) -> None:
+    """Add each weight, times the (2, slots) factors of its ends, to what its source sent and its target received."""
+    k, size = np.uint64(0), np.uint64(len(weight))
+    while k < size:
+        i, run = np.uint32(source[k]), 0.0
+        own = factors[0, i]
+        while k < size and np.uint32(source[k]) == i:
+            j = np.uint32(target[k])
+            value = weight[k] * own * factors[1, j]
+            activity[1, j] += value
+            run += value
+            k += np.uint64(1)
+        activity[0, i] += run
+
+
+@compiled
+def rescaled(factors: NDArray, source: NDArray, target: NDArray, weight: NDArray) -> NDArray:
+    """Each weight times the (2, slots) factors of its ends."""
+    result = np.empty_like(weight)
+    for k in range(len(weight)):
+        result[k] = weight[k] * factors[0, np.uint32(source[k])] * factors[1, np.uint32(target[k])]
+    return result
 
 
 @compiled

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from stream_lnet.stream.settings import NetworkKind
 from stream_lnet.stream.state import State
 from stream_lnet.stream.structure.contrast import Contrast, contrast
-from stream_lnet.stream.structure.damping import Layer
+from stream_lnet.stream.structure.damping import Layer, of_half
 from stream_lnet.stream.structure.views import View, all_views, group_view, member_view
 
 MOST_REGIMES = 12  # the one unseen for longest makes room
@@ -42,7 +42,7 @@ class RegimeStore:
             if regime.number == number
             for layer in regime.sample
         ]
-        sample = tuple(_pooled([layer for layer in (*earlier, *layers) if layer.half == half], half) for half in (0, 1))
+        sample = tuple(_pooled(of_half([*earlier, *layers], half), half) for half in (0, 1))
         others = [regime for regime in self._regimes if regime.number != number]
         self._regimes = [*others, Regime(number, groups.copy(), sample)][-MOST_REGIMES:]
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from stream_lnet.stream.settings import NetworkKind
 from stream_lnet.stream.structure import kernels
 from stream_lnet.stream.structure.activity import match_activity
-from stream_lnet.stream.structure.damping import Layer, joined
+from stream_lnet.stream.structure.damping import Layer, of_half
 from stream_lnet.stream.structure.kernels import Table
 
 PARTNER_CELLS = 1 << 16  # up to 256 nodes each pair has a cell; past that, partners share columns
@@ -111,7 +111,7 @@ class View:
         if self.least_shift:
             return self.halves(old)
         slots = len(self.row_of)
-        matched = (match_activity(joined(old, half), joined(new, half), slots, self.undirected) for half in (0, 1))
+        matched = (match_activity(of_half(old, half), of_half(new, half), slots, self.undirected) for half in (0, 1))
         return self.halves(chain(*matched))
 
     def halves(self, layers: Iterable[Layer]) -> tuple[Table, Table]:
