@@ -83,7 +83,8 @@ def _restore(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Net
             raise ValueError(f"its array {name} has the wrong shape, or is not finite")
     convergence = Convergence(**header["convergence"] | {"history": tuple(header["convergence"]["history"])})
     factors = Factors(*(arrays[name] for name in _FACTORS))
+    times = {name: arrays[name] for name in _TIMES}
     return (
         Network(sources, targets, header["kind"], header["self_loops"], header["dated"]),
-        Estimate(factors, *(arrays[name] for name in _TIMES), header["shrinkage"], convergence),
+        Estimate(factors, shrinkage=header["shrinkage"], convergence=convergence, **times),
     )
