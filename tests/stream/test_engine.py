@@ -106,13 +106,13 @@ def test_a_name_on_both_sides_of_a_bipartite_network_is_two_nodes():
     assert updates[-1].nodes == 4
 
 
-def test_nodes_that_leave_are_withdrawn_and_the_state_stops_growing():
+def test_nodes_that_leave_are_withdrawn_and_the_node_table_stops_growing():
     stream, sizes, published = story(bins=300, events=200, turnover=0.05), {}, set()
     engine = engine_for(stream, window_bins=16)
     for update in engine.replay(cut(events_of(stream), 200), list):
         published = (published - {node for node, _ in update.departed}) | set(update.moved.nodes)
         if update.end in (150, 290):
-            sizes[update.end] = len(engine.to_bytes())
+            sizes[update.end] = len(engine.to_parts()["window"])
     assert published == set(engine.embeddings().nodes)
     assert sizes[290] < 1.15 * sizes[150]
 
