@@ -29,7 +29,7 @@ def events_of(stream):
 
 
 def take(events, rows):
-    return EventBatch(*(column[rows] for column in vars(events).values()))
+    return events.rows(rows)
 
 
 def cut(events, size):

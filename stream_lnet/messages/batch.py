@@ -23,7 +23,7 @@ class EventBatch:
     def __len__(self) -> int:
         return len(self.time)
 
-    def rows(self, rows: slice) -> "EventBatch":
+    def rows(self, rows: slice | NDArray[np.intp]) -> "EventBatch":
         return EventBatch(*(column[rows] for column in vars(self).values()))
 
 

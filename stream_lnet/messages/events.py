@@ -239,6 +239,5 @@ def _split(batch: EventBatch, networks: pl.Series | None, valid: NDArray[np.bool
     )
     batches = {}
     for network, listed in table.filter(valid).group_by("network", maintain_order=True).agg("row").iter_rows():
-        rows = np.array(listed)
-        batches[network] = EventBatch(*(column[rows] for column in vars(batch).values()))
+        batches[network] = batch.rows(np.array(listed))
     return batches

@@ -82,7 +82,7 @@ def sampled_cover(counts: Counts, seed: int = 0) -> Cover:
     depth = np.sqrt(margins.interval) / (_FALSE_PATTERN * (np.sqrt(pairs.sources) + np.sqrt(pairs.targets)))
     source_order, source_tiers = _tiers(margins.source, int(depth.max()) + 1, rng)
     target_order, target_tiers = _tiers(margins.target, int(depth.max()) + 1, rng)
-    source_place, target_place = _places(source_order), _places(target_order)
+    source_place, target_place = _places(source_order[:1]), _places(target_order)
 
     parts = []
     for (top, bottom, source_share), (begin, end, target_share) in product(source_tiers, target_tiers):

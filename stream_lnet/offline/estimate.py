@@ -13,8 +13,7 @@ from stream_lnet.model.paper import MAX_BINS, estimate_paper
 from stream_lnet.model.paper_descent import Radii
 from stream_lnet.offline.inputs import read_events
 from stream_lnet.offline.result import FitResult
-
-MAX_RANK = 64  # the solver's blocks grow with the square of each rank
+from stream_lnet.stream.settings import MAX_RANK
 
 
 def fit(

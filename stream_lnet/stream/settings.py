@@ -8,7 +8,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from stream_lnet.errors import InputError
 
 NetworkKind = Literal["directed", "undirected", "bipartite"]
-_Rank = Annotated[int, Field(ge=1, le=64)]  # the solver's blocks grow with the square of each rank
+MAX_RANK = 64  # the solver's blocks grow with the square of each rank
+_Rank = Annotated[int, Field(ge=1, le=MAX_RANK)]
 
 
 class EngineSettings(BaseModel):
