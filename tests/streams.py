@@ -20,7 +20,7 @@ def story(*later, first=CALM, bins=50, events=800, **more):
 def batch(source, target, time, count=None):
     source, target = (pl.Series([str(node) for node in ends], dtype=pl.String) for ends in (source, target))
     count = np.ones(len(time)) if count is None else np.asarray(count, float)
-    return EventBatch(source, target, np.asarray(time, float), count, np.arange(len(time)))
+    return EventBatch.named(source, target, np.asarray(time, float), count, np.arange(len(time)))
 
 
 def events_of(stream):

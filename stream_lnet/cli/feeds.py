@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from simulators.pacing import paced
 from simulators.simulation import Simulation
@@ -18,16 +17,11 @@ def simulated_batches(simulation: Simulation) -> Iterator[EventBatch]:
     sent = 0
     for events in simulation.by_bin():
         if len(events):
-            source, target = (_named(simulation, nodes) for nodes in (events.source, events.target))
-            time = np.floor(1000 * events.time) / 1000
-            yield EventBatch(source, target, time, np.ones(len(events)), sent + np.arange(len(events)))
+            nodes, codes = np.unique([events.source, events.target], return_inverse=True)
+            source, target = codes.astype(np.int32).reshape(2, -1)
+            time, origin = np.floor(1000 * events.time) / 1000, sent + np.arange(len(events))
+            yield EventBatch(pl.Series(simulation.name(nodes)), source, target, time, np.ones(len(events)), origin)
             sent += len(events)
-
-
-def _named(simulation: Simulation, nodes: NDArray[np.int64]) -> pl.Series:
-    """Each distinct node is spelled once, since that is the slow part."""
-    distinct, places = np.unique(nodes, return_inverse=True)
-    return pl.Series(simulation.name(distinct)).gather(places)
 
 
 def paced_batches(batches: Iterable[EventBatch], speed: float | None) -> Iterator[EventBatch]:

@@ -14,7 +14,7 @@ from stream_lnet.messages.text import counted
 
 if TYPE_CHECKING:
     from stream_lnet.kafka.settings import ServiceSettings
-    from stream_lnet.messages.events import Fields
+    from stream_lnet.messages.fields import Fields
     from stream_lnet.messages.updates import Status, Update
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ class FieldFlags:
     timezone: Annotated[str | None, flag("Zone of dates that name none (default: UTC).", "ZONE", "Messages")] = None
 
     def fields(self) -> "Fields":
-        from stream_lnet.messages.events import Fields
+        from stream_lnet.messages.fields import Fields
 
         count, network = (None if name.lower() == "none" else name for name in (self.count, self.network))
         return Fields(self.source, self.target, None if self.record_time else self.time, count, network, self.timezone)

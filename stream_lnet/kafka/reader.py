@@ -11,7 +11,8 @@ from dataclasses import dataclass, field
 from aiokafka.errors import OffsetOutOfRangeError
 
 from stream_lnet.kafka.fetcher import Fetched, Fetcher
-from stream_lnet.messages.events import Decoded, EventDecoder, Fields
+from stream_lnet.messages.events import Decoded, EventDecoder
+from stream_lnet.messages.fields import Fields
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from stream_lnet.errors import InputError
 from stream_lnet.kafka.topics import Topics
-from stream_lnet.messages.events import Fields
+from stream_lnet.messages.fields import Fields
 from stream_lnet.stream.settings import EngineSettings
 
 HEARTBEATS = 6  # in a session timeout: several can be lost, and a rebalance is noticed soon

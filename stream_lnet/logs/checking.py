@@ -11,9 +11,9 @@ from stream_lnet.logs.grid import Chunk, Layout
 from stream_lnet.logs.header import Table
 from stream_lnet.logs.numbers import NumberReader
 from stream_lnet.logs.options import LogOptions
-from stream_lnet.logs.rows import Rows, number_ids
 from stream_lnet.logs.timecolumn import TimeReader
-from stream_lnet.messages.batch import MAX_COUNT, MAX_ID_LENGTH
+from stream_lnet.messages.batch import MAX_COUNT, MAX_ID_LENGTH, EventBatch
+from stream_lnet.messages.numbering import number_by_hash
 
 _PADDING = r"^[\s\x00\x{200b}\x{feff}]+|[\s\x00\x{200b}\x{feff}]+$"
 
@@ -37,23 +37,23 @@ class Checker:
         self._counts = NumberReader(options.decimal, delimiter)
         self.times = TimeReader(table.values(layout.time), self._header["time"] or "", options, warn)
 
-    def check(self, chunk: Chunk, bad: BadRows) -> Rows:
+    def check(self, chunk: Chunk, bad: BadRows) -> EventBatch:
         """The chunk's events. Leaves ``bad`` as it was if the times raise ``UnsettledOrder``."""
         cells, origin = chunk.cells, chunk.lines + self._base
         if "clock" in cells.columns:
             day = pl.col("time").cast(pl.String).str.replace(r"[ T]00:00:00(\.0*)?$", "")
             cells = cells.with_columns(time=day + " " + pl.col("clock").cast(pl.String).str.strip_chars())
         time = self.times.read(cells["time"]) if len(cells) else np.zeros(0)
-        ids, codes = number_ids(pl.concat([cells["source"], cells["target"]], rechunk=False))
+        ids, codes = number_by_hash(pl.concat([cells["source"], cells["target"]], rechunk=False))
         ids = _tidy(ids)
         counted = "count" in cells.columns
         count = self._counts.read(cells["count"]).to_numpy() if counted else np.ones(len(cells))
-        rows = Rows(ids, codes[: len(cells)], codes[len(cells) :], time, count, origin)
+        rows = EventBatch(ids, codes[: len(cells)], codes[len(cells) :], time, count, origin)
 
         length = ids.str.len_chars().to_numpy()
         faults = [("bad_time", self._time_fault(), np.isnan(time))]
         if len(length) and not 0 < length.min() <= length.max() <= MAX_ID_LENGTH:
-            for role, used in (("source", length[rows.source]), ("target", length[rows.target])):
+            for role, used in (("source", length[rows.source_code]), ("target", length[rows.target_code])):
                 faults.append(("bad_id", f"the {role} is missing", used == 0))
                 faults.append(("bad_id", f"the {role} is over {MAX_ID_LENGTH} characters long", used > MAX_ID_LENGTH))
         if counted:
@@ -70,7 +70,7 @@ class Checker:
                 shown = pl.concat_str(pl.all().cast(pl.String).fill_null(""), separator=", ")
                 bad.add(reason, origin[wrong], cause, chunk.cells.filter(wrong).select(shown).to_series())
                 good &= ~wrong
-        return rows[good].compacted()
+        return rows.rows(good).compacted()
 
     def _time_fault(self) -> str:
         if self._pattern:

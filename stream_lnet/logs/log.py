@@ -8,15 +8,13 @@ import numpy as np
 import polars as pl
 
 from stream_lnet.errors import InputError
-from stream_lnet.logs.ahead import map_ahead
 from stream_lnet.logs.files import Files
 from stream_lnet.logs.options import LogOptions
 from stream_lnet.logs.reader import Reader
-from stream_lnet.logs.rows import Rows, concatenate
 from stream_lnet.logs.spool import Spool
 from stream_lnet.logs.survey import Survey
 from stream_lnet.logs.timecolumn import check_time_options
-from stream_lnet.messages.batch import EventBatch
+from stream_lnet.messages.batch import EventBatch, concatenate
 from stream_lnet.messages.text import counted
 from stream_lnet.messages.times import format_time, is_date
 
@@ -41,11 +39,11 @@ class Log:
 
     def batches(self) -> Iterator[EventBatch]:
         """The events in time order, a bounded number at a time. Can be called again."""
-        return map_ahead(Rows.batch, self._spool.ordered(self.first, self.last))
+        return self._spool.ordered(self.first, self.last)
 
     def events(self) -> EventBatch:
         """All the events at once, in time order."""
-        return concatenate(list(self._spool.ordered(self.first, self.last))).batch()
+        return concatenate(list(self._spool.ordered(self.first, self.last)))
 
     def propose_width(self) -> float:
         """A bin width that suits the log, on the events' clock."""
@@ -62,7 +60,7 @@ class Log:
             " (--keep-stray-times keeps it)"
         )
         for start, end in ((-np.inf, np.nextafter(self.first, -np.inf)), (np.nextafter(self.last, np.inf), np.inf)):
-            for strays in map(Rows.batch, self._spool.ordered(start, end)):
+            for strays in self._spool.ordered(start, end):
                 times = pl.Series([self.show_time(time) for time in strays.time.tolist()])
                 self.bad.add("time_outlier", strays.origin, cause, strays.source + ", " + strays.target + ", " + times)
         return len(self.bad) - before
@@ -90,8 +88,8 @@ def open_log(
     files, survey = Files(paths, note), Survey()
     with closing(Reader(options, note, warn)) as reader, closing(Spool()) as spool:
 
-        def keep(chunks: Iterator[Rows]) -> None:
-            for rows in map(Rows.sorted, chunks):
+        def keep(chunks: Iterator[EventBatch]) -> None:
+            for rows in map(EventBatch.sorted, chunks):
                 survey.add(rows)
                 spool.add(rows)
                 on_progress(files.position, files.size, survey.rows)

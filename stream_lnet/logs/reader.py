@@ -21,8 +21,8 @@ from stream_lnet.logs.header import Table, find_table
 from stream_lnet.logs.jsonlines import JsonGrid, is_json
 from stream_lnet.logs.names import are_two_sided, plain
 from stream_lnet.logs.options import LogOptions
-from stream_lnet.logs.rows import Rows
 from stream_lnet.logs.timecolumn import UnsettledOrder
+from stream_lnet.messages.batch import EventBatch
 from stream_lnet.messages.text import counted
 
 
@@ -40,7 +40,7 @@ class Reader:
         self._unsettled: list[tuple[str, Checker, int, int]] = []  # file, its checker, offset, size
         self._shelf: IO[bytes] = tempfile.SpooledTemporaryFile(1 << 20)  # noqa: SIM115
 
-    def read(self, file: LogFile) -> Iterator[Rows]:
+    def read(self, file: LogFile) -> Iterator[EventBatch]:
         """The rows of one file, except those that ``finish`` gives."""
         self.files.append(file.name)
         with naming_damage(file.name):
@@ -62,7 +62,7 @@ class Reader:
                     except UnsettledOrder:
                         self._shelve(file.name, checker, chunk)
 
-    def finish(self) -> Iterator[Rows]:
+    def finish(self) -> Iterator[EventBatch]:
         """The rows whose dates had to wait. A file that shows no order takes that of the others, if they agree."""
         orders = {checker.times.order for checker in self.checkers} - {None}
         for name, checker, offset, size in self._unsettled:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from stream_lnet.logs.rows import Rows, concatenate
+from stream_lnet.messages.batch import EventBatch, concatenate
 
 _IN_MEMORY = 4 << 20  # bytes: a small log never touches the disk
 RUN_ROWS = 1_000_000  # rows out of order that are sorted at once
@@ -35,10 +35,10 @@ class Spool:
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         self._pages: list[_Page] = []
-        self._run: list[Rows] = []
+        self._run: list[EventBatch] = []
         self._latest = -np.inf
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: EventBatch) -> None:
         if not len(rows):
             return
         rows = rows.sorted()
@@ -51,16 +51,16 @@ class Spool:
             self._write(rows)
         self._latest = max(self._latest, rows.time[len(rows) * 9 // 10])
 
-    def ordered(self, start: float = -np.inf, end: float = np.inf) -> Iterator[Rows]:
+    def ordered(self, start: float = -np.inf, end: float = np.inf) -> Iterator[EventBatch]:
         """The rows with ``start <= time <= end``, in time order. Can be called again."""
         self._end_run()
         pages = sorted((p for p in self._pages if p.first <= end and p.last >= start), key=lambda page: page.first)
-        waiting: list[Rows] = []  # read, but a later page may hold earlier rows
+        waiting: list[EventBatch] = []  # read, but a later page may hold earlier rows
         carried = fresh = 0
         for page, following in zip(pages, [*(page.first for page in pages[1:]), np.inf], strict=False):
             rows = self._read(page)
             if page.first < start or page.last > end:
-                rows = rows[np.searchsorted(rows.time, start) : np.searchsorted(rows.time, end, "right")]
+                rows = rows.rows(slice(np.searchsorted(rows.time, start), np.searchsorted(rows.time, end, "right")))
             waiting.append(rows)
             fresh += len(rows)
             alone = len(waiting) == 1 and page.last <= following
@@ -68,9 +68,9 @@ class Spool:
                 merged = concatenate(waiting).sorted()
                 ready = int(np.searchsorted(merged.time, following, "right"))
                 carried, fresh = len(merged) - ready, 0
-                waiting = [merged[ready:].compacted()] if carried else []
+                waiting = [merged.rows(slice(ready, None)).compacted()] if carried else []
                 for begin in range(0, ready, 2 * BATCH_ROWS):
-                    yield merged[begin : min(begin + 2 * BATCH_ROWS, ready)]
+                    yield merged.rows(slice(begin, min(begin + 2 * BATCH_ROWS, ready)))
 
     def close(self) -> None:
         self._file.close()
@@ -79,17 +79,17 @@ class Spool:
         if self._run:
             run, self._run = concatenate(self._run).sorted(), []
             for start in range(0, len(run), PAGE_ROWS):
-                self._write(run[start : start + PAGE_ROWS].compacted())
+                self._write(run.rows(slice(start, start + PAGE_ROWS)).compacted())
 
-    def _write(self, rows: Rows) -> None:
+    def _write(self, rows: EventBatch) -> None:
         ids = io.BytesIO()
         rows.ids.to_frame().write_ipc_stream(ids, compat_level=pl.CompatLevel.oldest())
         counted = bool(np.any(rows.count != 1))
         consecutive = bool(np.all(np.diff(rows.origin) == 1))
         offset = self._file.seek(0, io.SEEK_END)
         for column in (
-            rows.source,
-            rows.target,
+            rows.source_code,
+            rows.target_code,
             rows.time,
             *[rows.count] * counted,
             *[rows.origin] * (not consecutive),
@@ -99,7 +99,7 @@ class Spool:
         first_origin = int(rows.origin[0]) if consecutive else None
         self._pages.append(_Page(rows.time[0], rows.time[-1], offset, len(rows), ids.tell(), counted, first_origin))
 
-    def _read(self, page: _Page) -> Rows:
+    def _read(self, page: _Page) -> EventBatch:
         def column(dtype: type) -> np.ndarray:
             values: np.ndarray = np.empty(page.rows, dtype)
             self._file.readinto(values.data)
@@ -110,4 +110,5 @@ class Spool:
         count = column(np.float64) if page.counted else np.ones(page.rows)
         first = page.first_origin
         origin = column(np.int64) if first is None else np.arange(first, first + page.rows)
-        return Rows(pl.read_ipc_stream(self._file.read(page.id_bytes)).to_series(), source, target, time, count, origin)
+        ids = pl.read_ipc_stream(self._file.read(page.id_bytes)).to_series()
+        return EventBatch(ids, source, target, time, count, origin)

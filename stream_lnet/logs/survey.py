@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.logs.rows import Rows
+from stream_lnet.messages.batch import EventBatch
 
 _SAMPLE = 50_000  # rows kept, evenly spaced: some tens for each bin of the finest width proposed
 _ENDS = 256  # distinct times kept at either end; more than this many, far away, are a real part of the log
@@ -29,7 +29,7 @@ class Survey:
         self._nodes = np.zeros(0, dtype=np.uint64)  # the least hashes of the ids, which show how many there are
         self._ends = [np.zeros((2, 0)), np.zeros((2, 0))]  # the least and (negated) the greatest times, and their rows
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: EventBatch) -> None:
         """The rows must be sorted."""
         picked = slice(-self.rows % self._stride, None, self._stride)
         self._sample = np.concatenate([self._sample, np.column_stack([rows.time[picked], rows.count[picked]])])

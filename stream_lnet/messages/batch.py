@@ -1,6 +1,8 @@
 """Events in columns, as they enter the engine, and those that it turns away."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -12,19 +14,80 @@ MAX_COUNT = 10**9  # sums of millions of such counts stay exact in float64
 
 @dataclass(frozen=True)
 class EventBatch:
-    """Valid events of one network, in order of arrival. Every column has one entry an event."""
+    """Valid events of one network, in order of arrival. They refer to their ids by number."""
 
-    source: pl.Series  # String, no nulls; the integer id 7 is "7"
-    target: pl.Series
+    ids: pl.Series  # String, no nulls; the integer id 7 is "7". May hold an id twice, or one that no event uses
+    source_code: NDArray[np.int32]  # (events,) positions in ids
+    target_code: NDArray[np.int32]
     time: NDArray[np.float64]  # finite; Unix seconds for dates
     count: NDArray[np.float64]  # positive, at most MAX_COUNT
     origin: NDArray[np.int64]  # the line of a file or the offset in a partition
 
+    @classmethod
+    def named(
+        cls,
+        source: pl.Series,
+        target: pl.Series,
+        time: NDArray[np.float64],
+        count: NDArray[np.float64],
+        origin: NDArray[np.int64],
+    ) -> Self:
+        """From the two ids of each event."""
+        codes = np.arange(2 * len(time), dtype=np.int32).reshape(2, -1)
+        return cls(pl.concat([source, target], rechunk=True), codes[0], codes[1], time, count, origin)
+
+    @property
+    def source(self) -> pl.Series:
+        return self.ids.gather(self.source_code.view(np.uint32))
+
+    @property
+    def target(self) -> pl.Series:
+        return self.ids.gather(self.target_code.view(np.uint32))
+
     def __len__(self) -> int:
         return len(self.time)
 
-    def rows(self, rows: slice | NDArray[np.intp]) -> "EventBatch":
-        return EventBatch(*(column[rows] for column in vars(self).values()))
+    def rows(self, rows: slice | NDArray[np.intp] | NDArray[np.bool_]) -> "EventBatch":
+        ids, *columns = vars(self).values()
+        return EventBatch(ids, *(column[rows] for column in columns))
+
+    def sorted(self) -> "EventBatch":
+        """In time order; events of one time keep their order."""
+        return self if np.all(self.time[1:] >= self.time[:-1]) else self.rows(np.argsort(self.time, kind="stable"))
+
+    def trimmed(self) -> "EventBatch":
+        """With at most two ids an event, at a cost that does not depend on how many there were."""
+        if len(self.ids) <= 2 * len(self):
+            return self
+        return self.named(self.source, self.target, self.time, self.count, self.origin)
+
+    def compacted(self) -> "EventBatch":
+        """Without the ids that no event uses."""
+        used = np.zeros(len(self.ids), dtype=bool)
+        used[self.source_code] = used[self.target_code] = True
+        position = np.cumsum(used, dtype=np.int32) - 1
+        source, target = position[self.source_code], position[self.target_code]
+        return replace(self, ids=self.ids.filter(used), source_code=source, target_code=target)
+
+
+NO_EVENTS = EventBatch.named(
+    pl.Series(dtype=pl.String), pl.Series(dtype=pl.String), np.empty(0), np.empty(0), np.empty(0, np.int64)
+)
+
+
+def concatenate(batches: Sequence[EventBatch]) -> EventBatch:
+    """The events of all batches, in order."""
+    batches = [batch for batch in batches if len(batch)]
+    if len(batches) < 2:
+        return batches[0] if batches else NO_EVENTS
+    batches = [batch.trimmed() for batch in batches]
+    offsets = np.cumsum([0, *(len(batch.ids) for batch in batches[:-1])], dtype=np.int32)
+    return EventBatch(
+        pl.concat([batch.ids for batch in batches], rechunk=True),
+        np.concatenate([batch.source_code + offset for batch, offset in zip(batches, offsets, strict=True)]),
+        np.concatenate([batch.target_code + offset for batch, offset in zip(batches, offsets, strict=True)]),
+        *(np.concatenate([getattr(batch, name) for batch in batches]) for name in ("time", "count", "origin")),
+    )
 
 
 @dataclass(frozen=True)

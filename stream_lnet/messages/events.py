@@ -1,67 +1,19 @@
-"""From the bytes of Kafka messages to columns of events. Each message is parsed alone, so none can alter another."""
+"""From the bytes of Kafka messages to checked events, by network."""
 
-import codecs
-import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from operator import attrgetter
-from typing import Any
+from dataclasses import dataclass, field, replace
 
-import msgspec
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from stream_lnet.errors import InputError
-from stream_lnet.messages.batch import MAX_COUNT, MAX_ID_LENGTH, EventBatch, Rejection
-from stream_lnet.messages.text import quoted
-from stream_lnet.messages.times import parse_zone, to_seconds
+from stream_lnet.messages.batch import MAX_COUNT, MAX_ID_LENGTH, EventBatch, Rejection, concatenate
+from stream_lnet.messages.fields import Fields, Found
+from stream_lnet.messages.numbering import number_ids
+from stream_lnet.messages.parser import Parser
+from stream_lnet.messages.scanner import Scanner
 
-MAX_MESSAGE_BYTES = 2**20  # what a broker takes by default; compression can carry more past it
-MAX_DEPTH = 100  # of arrays and objects: far above any real event, and far below the parser's stack
 CONTENT_BYTES = 1000  # of a bad message, kept to recognise it by; its offset leads to the rest
-
-_TYPES: dict[str, Any] = {
-    "source": str | int,
-    "target": str | int,
-    "time": float | str,
-    "count": float | None,
-    "network": str | int | None,
-}
-_OPTIONAL = {"count", "network"}
-_UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"')
-_ALL_BUT_OPENING = bytes(set(range(256)) - set(b"[{"))
-
-
-@dataclass(frozen=True)
-class Fields:
-    r"""Where a message keeps each part of an event: a name, or a path such as ``flow.src`` (``\.`` is a plain dot)."""
-
-    source: str = "source"
-    target: str = "target"
-    time: str | None = "time"  # None: the record's own timestamp
-    count: str | None = "count"  # None: not read
-    network: str | None = "network"
-    timezone: str | None = None  # of dates that name none
-
-    def __post_init__(self) -> None:
-        parse_zone(self.timezone)
-        paths = self.paths()
-        for role, path in paths.items():
-            if not all(path) or re.search(r'["\\\x00-\x1f]', "".join(path)):
-                raise InputError(f"--{role} is {quoted(getattr(self, role))}: write a name, or a path such as flow.src")
-            for other, longer in paths.items():
-                if other != role and longer[: len(path)] == path:
-                    remedy = "".join(f"; pass --{name} none" for name in (role, other) if name in _OPTIONAL)
-                    raise InputError(f"--{role} and --{other} both read the field {quoted('.'.join(path))}{remedy}")
-
-    def paths(self) -> dict[str, tuple[str, ...]]:
-        written = {role: text for role in _TYPES if (text := getattr(self, role)) is not None}
-        return {
-            role: tuple(name.replace("\\.", ".") for name in re.split(r"(?<!\\)\.", text))
-            for role, text in written.items()
-        }
 
 
 @dataclass(frozen=True)
@@ -77,167 +29,76 @@ class EventDecoder:
     """Decodes messages of one layout. It keeps no state, so threads can share it."""
 
     def __init__(self, fields: Fields) -> None:
-        self._timezone = fields.timezone
-        self._attributes: dict[str, list[str]] = {role: [] for role in fields.paths()}
-        event: Any = self._define(fields.paths())
-        self._one = msgspec.json.Decoder(event).decode
-        self._any = msgspec.json.Decoder(event | list[event]).decode
+        self._scanner, self._parser, self._stamped = Scanner(fields), Parser(fields), fields.time is None
 
     def decode(
         self, values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int] = (), lane: int = 0
     ) -> Decoded:
         """Decode messages in order. A tombstone holds no event. Timestamps are needed only if they are the time."""
-        events, rows, faults = self._parse(values)
-        read = len(events) + len(faults)
+        plain, others = self._scanner.scan(values)
+        parsed, faults = self._parser.parse(values, others)
+        found = _in_order(plain, parsed)
+        batch, rows = found.events, found.events.origin
+        read = len(batch) + len(faults)
         batches: dict[str, EventBatch] = {}
-        if events:
-            if "time" in self._attributes:
-                time = self._times(self._column(events, "time"))
-            else:
+        if len(batch):
+            batch = replace(batch, origin=np.array(offsets, np.int64)[rows])
+            if self._stamped:
                 stamps = np.array(timestamps_ms, np.float64)[rows]
-                time = np.where(stamps >= 0, stamps / 1000, np.nan)
-            source, target = (_text(self._column(events, role)) for role in ("source", "target"))
-            batch = EventBatch(source, target, time, self._counts(events), np.array(offsets, np.int64)[rows])
-            networks = self._networks(events)
+                batch = replace(batch, time=np.where(stamps >= 0, stamps / 1000, np.nan))
             valid = np.ones(len(batch), bool)
-            for reason, detail, passed in _checks(batch, networks):
+            for reason, detail, passed in _checks(batch, found.networks):
                 faults += [(row, reason, detail) for row in rows[valid & ~passed].tolist()]
                 valid &= passed
-            batches = _split(batch, networks, valid)
+            batches = _split(batch, found.networks, valid)
         bad_rows = {row for row, _, _ in faults}
         contents = {row: (values[row] or b"")[:CONTENT_BYTES].decode(errors="replace") for row in bad_rows}
         faults.sort(key=lambda fault: fault[0])
         rejections = [Rejection(reason, detail, offsets[row], lane, contents[row]) for row, reason, detail in faults]
         return Decoded(read, batches, rejections)
 
-    def _define(self, paths: Mapping[str, tuple[str, ...]]) -> type:
-        """A struct for the object that these paths start in. Its other fields are skipped unread."""
-        members: list[Any] = []
-        names = {f"field{index}": name for index, name in enumerate(dict.fromkeys(p[0] for p in paths.values()))}
-        for attribute, name in names.items():
-            inner = {role: path[1:] for role, path in paths.items() if path[0] == name}
-            for role in inner:
-                self._attributes[role].append(attribute)
-            kind = self._define(inner) if all(inner.values()) else _TYPES[next(iter(inner))]
-            members.append((attribute, kind | None, None) if inner.keys() <= _OPTIONAL else (attribute, kind))
-        return msgspec.defstruct("Event", members, rename=names, kw_only=True, gc=False)
 
-    def _parse(self, values: Sequence[bytes | None]) -> tuple[list[Any], NDArray[np.intp], list[tuple[int, str, str]]]:
-        """The events; the message that each came from; and (message, reason, detail) for each that is unreadable."""
-        events: list[Any] = []
-        faults: list[tuple[int, str, str]] = []
-        sizes = np.ones(len(values), np.intp)
-        one, too_short_to_nest = self._one, 2 * MAX_DEPTH
-        for row, value in enumerate(values):
-            if value is not None and len(value) <= too_short_to_nest:
-                try:
-                    events.append(one(value))
-                    continue
-                except _UNREADABLE:
-                    pass
-            found, refused = ([], []) if value is None else self._parse_with_care(value)
-            events += found
-            faults += [(row, reason, detail) for reason, detail in refused]
-            sizes[row] = len(found)
-        return events, np.repeat(np.arange(len(values)), sizes), faults
-
-    def _parse_with_care(self, value: bytes) -> tuple[list[Any], list[tuple[str, str]]]:
-        if len(value) > MAX_MESSAGE_BYTES:
-            return [], [("too_large", f"the message has {len(value):,} bytes; the limit is {MAX_MESSAGE_BYTES:,}")]
-        value = value.removeprefix(codecs.BOM_UTF8)
-        refused: list[tuple[str, str]] = []
-        try:
-            try:
-                parsed = self._any(value)
-                found = parsed if isinstance(parsed, list) else [parsed]
-            except msgspec.ValidationError:
-                found, refused = self._salvage(value)
-            if not _too_deep(value, len(found)):
-                return found, refused
-        except (msgspec.DecodeError, UnicodeError) as error:
-            return [], [("malformed", str(error) if value else "the message is empty")]
-        except RecursionError:
-            pass
-        return [], [("too_deep", f"the message nests more than {MAX_DEPTH} levels deep")]
-
-    def _salvage(self, value: bytes) -> tuple[list[Any], list[tuple[str, str]]]:
-        """Take an array event by event, so that a bad one costs only itself."""
-        is_array = value.lstrip().startswith(b"[")
-        parts: Any = msgspec.json.decode(value, type=list[msgspec.Raw] if is_array else msgspec.Raw)
-        found, refused = [], []
-        for index, part in enumerate(parts if is_array else [parts]):
-            try:
-                found.append(self._one(part))
-            except msgspec.ValidationError as error:
-                refused.append(("invalid", f"event {index}: " * is_array + str(error)))
-        return found, refused
-
-    def _column(self, events: list[Any], role: str) -> list[Any]:
-        if role not in self._attributes:
-            return [None] * len(events)
-        first, *deeper = self._attributes[role]
-        column = list(map(attrgetter(first), events))
-        for attribute in deeper:
-            column = [getattr(parent, attribute, None) for parent in column]
-        return column
-
-    def _times(self, column: list[float | str]) -> NDArray[np.float64]:
-        try:
-            return to_seconds(pl.Series(column, dtype=pl.Float64))
-        except TypeError:
-            return to_seconds(_text(column), timezone=self._timezone)
-
-    def _counts(self, events: list[Any]) -> NDArray[np.float64]:
-        column = self._column(events, "count")
-        if column.count(None) == len(column):
-            return np.ones(len(column))
-        return pl.Series(column, dtype=pl.Float64).fill_null(1.0).to_numpy(writable=True)
-
-    def _networks(self, events: list[Any]) -> pl.Series | None:
-        column = self._column(events, "network")
-        if column.count(None) == len(column):
-            return None
-        return _text(["" if name is None else name for name in column])
-
-
-def _text(column: list[Any]) -> pl.Series:
-    try:
-        return pl.Series(column, dtype=pl.String)
-    except TypeError:
-        return pl.Series(list(map(str, column)), dtype=pl.String)
-
-
-def _too_deep(value: bytes, events: int) -> bool:
-    """For valid JSON. Counting brackets clears nearly every message: those of sibling events cannot nest."""
-    if len(value.translate(None, _ALL_BUT_OPENING)) - max(events - 1, 0) <= MAX_DEPTH:
-        return False
-    folded = np.frombuffer(_STRING.sub(b"", value), np.uint8) | 0x20  # turns [ and ] into { and }
-    steps = (folded == ord("{")).astype(np.int32) - (folded == ord("}"))
-    return bool(steps.cumsum().max(initial=0) > MAX_DEPTH)
+def _in_order(*parts: Found) -> Found:
+    """The events of both readers, in the order of their messages."""
+    if not all(len(part.events) for part in parts):
+        return max(parts, key=lambda part: len(part.events))
+    events = concatenate([part.events for part in parts])
+    order = np.argsort(events.origin, kind="stable")
+    if all(part.networks is None for part in parts):
+        return Found(events.rows(order), None)
+    networks = (
+        pl.repeat("", len(part.events), eager=True) if part.networks is None else part.networks for part in parts
+    )
+    return Found(events.rows(order), pl.concat(networks).gather(order))
 
 
 def _checks(batch: EventBatch, networks: pl.Series | None) -> Iterator[tuple[str, str, NDArray[np.bool_]]]:
     """Each rule's reason and detail, and which events pass it."""
-    for role, ids, shortest in (("source", batch.source, 1), ("target", batch.target, 1), ("network", networks, 0)):
-        if ids is not None:
-            lengths = ids.str.len_bytes().to_numpy()
-            if lengths.max() > MAX_ID_LENGTH:
-                lengths = ids.str.len_chars().to_numpy()
-            passed = (shortest <= lengths) & (lengths <= MAX_ID_LENGTH)
-            yield "bad_id", f"the {role} must have {shortest} to {MAX_ID_LENGTH} characters", passed
+    if not (fit := _fit(batch.ids, 1)).all():
+        for role, codes in (("source", batch.source_code), ("target", batch.target_code)):
+            yield "bad_id", f"the {role} must have 1 to {MAX_ID_LENGTH} characters", fit[codes]
+    if networks is not None:
+        yield "bad_id", f"the network must have 0 to {MAX_ID_LENGTH} characters", _fit(networks, 0)
     yield "bad_time", "the time is neither a finite number nor an ISO 8601 date", np.isfinite(batch.time)
     counts = batch.count
     yield "bad_count", f"the count must be above 0 and at most {MAX_COUNT:,}", (counts > 0) & (counts <= MAX_COUNT)
 
 
+def _fit(ids: pl.Series, shortest: int) -> NDArray[np.bool_]:
+    lengths = ids.str.len_bytes().to_numpy()
+    if lengths.max() > MAX_ID_LENGTH:
+        lengths = ids.str.len_chars().to_numpy()
+    return (shortest <= lengths) & (lengths <= MAX_ID_LENGTH)
+
+
 def _split(batch: EventBatch, networks: pl.Series | None, valid: NDArray[np.bool_]) -> dict[str, EventBatch]:
     """The valid events of each network."""
-    if networks is None and valid.all():
-        return {"": batch}
-    table = pl.DataFrame({"row": np.arange(len(batch))}).with_columns(
-        network=pl.lit("" if networks is None else networks)
-    )
-    batches = {}
-    for network, listed in table.filter(valid).group_by("network", maintain_order=True).agg("row").iter_rows():
-        batches[network] = batch.rows(np.array(listed))
-    return batches
+    if not valid.all():  # compacted, so that an id of a megabyte is let go
+        batch, networks = batch.rows(valid).compacted(), None if networks is None else networks.filter(valid)
+    if networks is None:
+        return {"": batch} if len(batch) else {}
+    names, codes = number_ids(networks)
+    if len(names) == 1:
+        return {names[0]: batch}
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return {name: batch.rows(rows) for name, rows in zip(names, groups, strict=False)}

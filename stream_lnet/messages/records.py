@@ -39,8 +39,8 @@ def read_record(event: Mapping[Any, Any]) -> Record:
 
 def batch_of(records: list[Record], first_origin: int) -> EventBatch:
     source, target, time, count = zip(*records, strict=True)
-    ends = (pl.Series(column, dtype=pl.String) for column in (source, target))
-    return EventBatch(next(ends), next(ends), np.array(time), np.array(count), first_origin + np.arange(len(time)))
+    sources, targets = (pl.Series(column, dtype=pl.String) for column in (source, target))
+    return EventBatch.named(sources, targets, np.array(time), np.array(count), first_origin + np.arange(len(time)))
 
 
 def read_frame(frame: Any, first_origin: int) -> EventBatch:
@@ -58,7 +58,7 @@ def read_frame(frame: Any, first_origin: int) -> EventBatch:
     refuse(~np.isfinite(time), columns["time"], "time", "not a finite number or an ISO 8601 date")
     count = np.array(read_counts(columns["count"])) if "count" in columns else np.ones(len(time))
     refuse((count <= 0) | (count > MAX_COUNT), count, "count", _BAD_COUNT)
-    return EventBatch(source, target, time, count, first_origin + np.arange(len(time)))
+    return EventBatch.named(source, target, time, count, first_origin + np.arange(len(time)))
 
 
 def _field(event: Mapping[Any, Any], name: str) -> Any:

@@ -123,9 +123,10 @@ def encode_temporal(update: Update) -> list[tuple[bytes, bytes | None]]:
 
 def encode_events(batch: EventBatch, rows: slice, network: str | None = None, per_message: int = 1) -> list[bytes]:
     """Event messages for some rows of a batch: one event each, or arrays of ``per_message``."""
-    table = pl.DataFrame({"source": batch.source[rows], "target": batch.target[rows], "time": batch.time[rows]})
-    if (batch.count[rows] != 1).any():
-        table = table.with_columns(count=batch.count[rows])
+    batch = batch.rows(rows)
+    table = pl.DataFrame({"source": batch.source, "target": batch.target, "time": batch.time})
+    if (batch.count != 1).any():
+        table = table.with_columns(count=batch.count)
     if network:
         table = table.with_columns(network=pl.lit(network))
     lines = table.write_ndjson().encode().splitlines()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.model.compiled import compiled
+from stream_lnet.compiled import compiled
 from stream_lnet.model.counts import Floats
 from stream_lnet.model.moments import Rates, as_features, tasks
 from stream_lnet.model.objective import INTERVAL_PRIOR_EVENTS, NODE_PRIOR_EVENTS, Objective, Point

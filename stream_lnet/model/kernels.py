@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from stream_lnet.compiled import compiled
 from stream_lnet.model import simd
-from stream_lnet.model.compiled import compiled
 from stream_lnet.model.simd import LANES, ROWS, STRIP
 
 PANEL = 512  # targets taken at a time, so that their rates and features stay in the nearest cache

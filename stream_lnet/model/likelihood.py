@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.model.compiled import in_parallel, serial_blas
+from stream_lnet.compiled import in_parallel, serial_blas
 from stream_lnet.model.counts import Counts, Floats
 from stream_lnet.model.cover import Cover, choose_cover
 from stream_lnet.model.factors import Factors

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stream_lnet.compiled import serial_blas
 from stream_lnet.errors import FitError
-from stream_lnet.model.compiled import serial_blas
 from stream_lnet.model.counts import Counts, Floats
 from stream_lnet.model.cover import choose_cover
 from stream_lnet.model.estimate import Convergence

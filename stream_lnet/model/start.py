@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from stream_lnet.compiled import serial_blas
 from stream_lnet.model.basis import balanced
-from stream_lnet.model.compiled import serial_blas
 from stream_lnet.model.counts import Counts, Floats
 from stream_lnet.model.cover import choose_cover
 from stream_lnet.model.factors import Factors

@@ -5,9 +5,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from stream_lnet.compiled import serial_blas
 from stream_lnet.errors import InputError
 from stream_lnet.model.adaptive import estimate_adaptive
-from stream_lnet.model.compiled import serial_blas
 from stream_lnet.model.counts import Pairs
 from stream_lnet.model.paper import MAX_BINS, estimate_paper
 from stream_lnet.model.paper_descent import Radii

@@ -2,45 +2,42 @@
 
 import heapq
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from stream_lnet.messages.batch import EventBatch
-from stream_lnet.stream.pairs import NamedPairs, encode, sum_by_pair
+from stream_lnet.stream.pairs import NamedPairs, joined, sum_by_pair
 from stream_lnet.stream.state import State
 
 MAX_PAIRS = 1_000_000  # of one bin, 12 MB once closed; past it the fit gets a sample of the pairs
-MAX_PIECES = 1024  # each piece keeps the batch that it was cut from alive, and costs about a kilobyte itself
+MAX_PIECES = 1024  # each piece keeps the ids of the batch that it was cut from alive, and costs about a kilobyte itself
 
 
 class OpenBin:
     """Events by name, summed by pair whenever they take too much room."""
 
     def __init__(self) -> None:
-        self._pieces: list[tuple[pl.Series, pl.Series, NDArray[np.float64]]] = []
+        self._pieces: list[NamedPairs] = []
         self.rows = 0
         self.left_out = 0.0  # the counts of the pairs that are not in the sample
 
-    def add(self, source: pl.Series, target: pl.Series, count: NDArray[np.float64]) -> None:
-        self._pieces.append((source, target, count))
-        self.rows += len(count)
+    def add(self, piece: NamedPairs) -> None:
+        self._pieces.append(piece)
+        self.rows += len(piece.count)
         if self.rows > 2 * MAX_PAIRS:
             self._replace(self._summed())
         elif len(self._pieces) > MAX_PIECES:
-            self._replace(self._encoded())
+            self._replace(joined(self._pieces))
 
     def pairs(self) -> NamedPairs:
-        """The bin's events, or a sample of ``MAX_PAIRS`` of its pairs."""
-        return self._summed() if self.rows > MAX_PAIRS else self._encoded()
-
-    def _encoded(self) -> NamedPairs:
-        sources, targets, counts = zip(*self._pieces, strict=True)
-        return encode(pl.concat(sources), pl.concat(targets), np.concatenate(counts, dtype=np.float64))
+        """The bin's events, or a sample of ``MAX_PAIRS`` of its pairs, under distinct names that are all in use."""
+        return self._summed() if self.rows > MAX_PAIRS else joined(self._pieces)
 
     def _summed(self) -> NamedPairs:
-        pairs = self._encoded()
+        pairs = joined(self._pieces)
         source, target, count = sum_by_pair(pairs.source, pairs.target, pairs.count, len(pairs.names))
         if len(count) <= MAX_PAIRS:
             return NamedPairs(pairs.names, source, target, count)
@@ -48,15 +45,14 @@ class OpenBin:
         lot = pairs.names.hash(1).to_numpy()[source] ^ pairs.names.hash(2).to_numpy()[target]
         kept = lot < np.partition(lot, MAX_PAIRS)[MAX_PAIRS]
         self.left_out += float(count[~kept].sum())
-        return encode(pairs.names.gather(source[kept]), pairs.names.gather(target[kept]), count[kept])
+        return joined([NamedPairs(pairs.names, source[kept], target[kept], count[kept])])
 
     def _replace(self, pairs: NamedPairs) -> None:
         names = pl.Series(pairs.names.to_list(), dtype=pl.String)  # a copy, which lets go of the batches' text
-        self._pieces = [(names.gather(pairs.source), names.gather(pairs.target), pairs.count)]
-        self.rows = len(pairs.count)
+        self._pieces, self.rows = [replace(pairs, names=names)], len(pairs.count)
 
     def state(self) -> State:
-        pairs = self._encoded()
+        pairs = joined(self._pieces)
         return {**vars(pairs), "names": pairs.names.to_list(), "left_out": self.left_out}
 
     def load(self, state: State) -> None:
@@ -81,15 +77,14 @@ class BinBuffer:
 
     def add(self, batch: EventBatch, bins: NDArray[np.int64]) -> None:
         """Put each event of a batch, which is not empty, into the bin with the given index."""
-        source, target, count = batch.source, batch.target, batch.count
         if (bins[1:] < bins[:-1]).any():
             order = np.argsort(bins, kind="stable")
-            source, target, count, bins = source.gather(order), target.gather(order), count[order], bins[order]
+            batch, bins = batch.rows(order), bins[order]
         starts = [0, *(np.flatnonzero(bins[1:] != bins[:-1]) + 1).tolist()]
         for start, end in zip(starts, [*starts[1:], len(bins)], strict=True):
             open_bin = self._open(int(bins[start]))
             self.rows -= open_bin.rows
-            open_bin.add(source.slice(start, end - start), target.slice(start, end - start), count[start:end].copy())
+            open_bin.add(NamedPairs.of(batch.rows(slice(start, end))))
             self.rows += open_bin.rows
 
     def oldest(self) -> int | None:

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.messages.batch import EventBatch
-from stream_lnet.model.compiled import compiled
-from stream_lnet.stream.batches import NO_EVENTS, batch_state, concatenate, load_batch, select
+from stream_lnet.compiled import compiled
+from stream_lnet.messages.batch import NO_EVENTS, EventBatch, concatenate
+from stream_lnet.stream.batches import batch_state, load_batch, select
 from stream_lnet.stream.state import State
 
 QUORUM = 16  # votes that settle a jump: more than a few wrong timestamps in a row, and a short wait on a sparse stream

@@ -8,11 +8,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_lnet.compiled import serial_blas
 from stream_lnet.errors import CheckpointError
 from stream_lnet.messages.alerts import Alert
 from stream_lnet.messages.batch import EventBatch, Rejection
 from stream_lnet.messages.updates import Embeddings, Update
-from stream_lnet.model.compiled import serial_blas
 from stream_lnet.stream import snapshot
 from stream_lnet.stream.bins import Bin
 from stream_lnet.stream.clock import bin_of

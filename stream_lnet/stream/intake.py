@@ -8,9 +8,9 @@ from dataclasses import asdict
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.messages.batch import EventBatch, Rejection
+from stream_lnet.messages.batch import NO_EVENTS, EventBatch, Rejection, concatenate
 from stream_lnet.stream import strays
-from stream_lnet.stream.batches import NO_EVENTS, batch_state, concatenate, load_batch, select
+from stream_lnet.stream.batches import batch_state, load_batch, select
 from stream_lnet.stream.buffer import BinBuffer, OpenBin
 from stream_lnet.stream.clock import MAX_BIN, LaneClock, bin_of, bins_of
 from stream_lnet.stream.settings import EngineSettings

@@ -1,12 +1,16 @@
-"""From columns of names to counts by pair, in time linear in the events."""
+"""From events to counts by pair, in time linear in the events."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from stream_lnet.model.compiled import compiled
+from stream_lnet.compiled import compiled
+from stream_lnet.messages.batch import EventBatch
+from stream_lnet.messages.numbering import number_ids, recode, used
 
 
 @dataclass(frozen=True)
@@ -18,38 +22,26 @@ class NamedPairs:
     target: NDArray[np.int32]
     count: NDArray[np.float64]
 
-
-def encode(source: pl.Series, target: pl.Series, count: NDArray[np.float64]) -> NamedPairs:
-    """Replace each name by its position among the distinct names."""
-    ends = pl.concat([source, target], rechunk=True)
-    codes, firsts = _number_keys(ends.hash().to_numpy())
-    names = ends.gather(firsts)
-    if not names.gather(codes.view(np.uint32)).equals(ends):  # two names share a hash
-        names = ends.unique().sort()
-        codes = names.search_sorted(ends).to_numpy().astype(np.int32)
-    return NamedPairs(names, codes[: len(source)], codes[len(source) :], count)
+    @classmethod
+    def of(cls, batch: EventBatch) -> Self:
+        """A copy, which lets go of any larger batch that this one was cut from."""
+        batch = batch.trimmed()
+        return cls(batch.ids, batch.source_code.copy(), batch.target_code.copy(), batch.count.astype(np.float64))
 
 
-@compiled
-def _number_keys(keys: NDArray[np.uint64]) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-    """Number well-mixed keys in order of appearance. Returns each key's number, and where each number first stands."""
-    size = 2
-    while size < 2 * len(keys):
-        size *= 2
-    table = np.zeros(size, np.int32)  # open addressing; holds a number plus 1
-    distinct = np.empty(len(keys), np.uint64)
-    codes, firsts = np.empty(len(keys), np.int32), np.empty(len(keys), np.int32)
-    found = 0
-    for row in range(len(keys)):
-        cell = np.int64(keys[row] >> np.uint64(24)) & (size - 1)
-        while table[cell] and distinct[table[cell] - 1] != keys[row]:
-            cell = (cell + 1) & (size - 1)
-        if not table[cell]:
-            distinct[found], firsts[found] = keys[row], row
-            found += 1
-            table[cell] = found
-        codes[row] = table[cell] - 1
-    return codes, firsts[:found]
+def joined(pieces: Sequence[NamedPairs]) -> NamedPairs:
+    """All the events, under names that are distinct and all in use."""
+    marks = np.concatenate([used(piece.source, piece.target, len(piece.names)) for piece in pieces])
+    codes = np.zeros(len(marks), np.int32)
+    names, codes[marks] = number_ids(pl.concat([piece.names for piece in pieces], rechunk=True).filter(marks))
+    count = np.concatenate([piece.count for piece in pieces])
+    source, target = np.empty((2, len(count)), np.int32)
+    row = name = 0
+    for piece in pieces:
+        recode(piece.source, codes[name:], source[row:])
+        recode(piece.target, codes[name:], target[row:])
+        row, name = row + len(piece.count), name + len(piece.names)
+    return NamedPairs(names, source, target, count)
 
 
 @compiled

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_lnet.compiled import serial_blas
 from stream_lnet.errors import FitError
 from stream_lnet.model.basis import rotation
-from stream_lnet.model.compiled import serial_blas
 from stream_lnet.model.counts import Counts, Floats, Pairs
 from stream_lnet.model.cover import choose_cover
 from stream_lnet.model.factors import Factors

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_lnet.messages.numbering import recode, used
 from stream_lnet.stream.bins import Bin
 from stream_lnet.stream.nodes import UNKNOWN, NodeIndex
 from stream_lnet.stream.pairs import NamedPairs, add_to_ends, sum_by_pair
@@ -42,8 +43,7 @@ class Window:
             kept = _pairs_that_fit(names, sides, source, target, count, slots != UNKNOWN, self._settings.max_nodes)
             left_out = float(count[~kept].sum())
             source, target, count = source[kept], target[kept], count[kept]
-        present = np.zeros(len(names), bool)
-        present[source] = present[target] = True
+        present = used(source, target, len(names))
         self.pushed += 1
         self._last_seen[slots[present & (slots != UNKNOWN)]] = self.pushed
         arrivals = np.flatnonzero(present & (slots == UNKNOWN)).tolist()
@@ -53,7 +53,8 @@ class Window:
         if growth := self.nodes.slots - len(self.activity):
             self.activity, self._last_seen = np.pad(self.activity, (0, growth)), np.pad(self._last_seen, (0, growth))
         self._last_seen[slots[arrivals]] = self.pushed
-        self._append(index, slots.take(source), slots.take(target), count)
+        source, target = (recode(ends, slots, np.empty_like(ends)) for ends in (source, target))
+        self._append(index, source, target, count)
         return left_out
 
     def _look_up(

@@ -8,14 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_lnet.logs import spool
-from stream_lnet.logs.rows import Rows, number_ids
+from stream_lnet.messages.batch import EventBatch
 
 
 def rows_at(times, first_origin):
     """The ids and the count of a row follow from its origin."""
     origin = first_origin + np.arange(len(times))
     ids = pl.Series([str(number) for number in range(11)])
-    return Rows(ids, np.int32(origin % 11), np.int32(origin % 7), np.array(times, float), 1.0 + origin % 2, origin)
+    source, target = np.int32(origin % 11), np.int32(origin % 7)
+    return EventBatch(ids, source, target, np.array(times, float), 1.0 + origin % 2, origin)
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)
@@ -28,7 +29,7 @@ def test_every_row_comes_out_once_whole_and_in_time_order(chunks, drift):
             patch.setattr(spool, name, rows)
         for index, chunk in enumerate(chunks):
             store.add(rows_at(chunk, sum(map(len, chunks[:index]))))
-        batches = [rows.batch() for rows in store.ordered()]
+        batches = list(store.ordered())
         within = sum(map(len, store.ordered(10, 20)))
     out = [row for b in batches for row in zip(b.origin, b.time, b.source, b.target, b.count, strict=True)]
     assert [row[1] for row in out] == sorted(written)
@@ -50,10 +51,3 @@ def test_few_rows_are_in_memory_at_once(monkeypatch, order):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 32 * len(times) / 4  # a row takes 32 bytes
-
-
-def test_ids_are_numbered_rightly_when_they_outnumber_the_table():
-    cells = pl.Series(np.random.default_rng(0).integers(0, 400_000, 600_000)).cast(pl.String)
-    ids, codes = number_ids(cells)
-    assert ids.gather(codes).equals(cells)
-    assert len(ids) == cells.n_unique()

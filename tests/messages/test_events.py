@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_lnet.errors import InputError
-from stream_lnet.messages.events import EventDecoder, Fields
+from stream_lnet.messages.events import EventDecoder
+from stream_lnet.messages.fields import Fields
 
 GOOD = {"source": "a", "target": 7, "time": 1_700_000_000.5}
 

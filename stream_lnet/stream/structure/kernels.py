@@ -6,7 +6,7 @@ Indices are cast to unsigned types, which spares numba a test for negative ones.
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.model.compiled import compiled
+from stream_lnet.compiled import compiled
 
 Table = NDArray[np.float32]
 

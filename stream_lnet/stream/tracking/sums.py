@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.model.compiled import compiled
+from stream_lnet.compiled import compiled
 from stream_lnet.model.counts import Counts, Floats, Pairs
 from stream_lnet.stream.bins import Bin
 from stream_lnet.stream.settings import NetworkKind

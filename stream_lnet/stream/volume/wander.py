@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from stream_lnet.model.compiled import compiled
+from stream_lnet.compiled import compiled
 
 MEMORIES = (0.3, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.995)  # autocorrelations tried, up to nearly a random walk
 WHITE_SHARES = (0.0, 0.3, 0.6, 0.8, 0.93, 0.99)  # of the variance of each new shock and the noise together

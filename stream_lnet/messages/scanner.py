@@ -1,0 +1,191 @@
+"""Plain messages, read straight into columns, with no object for each event and free of the GIL.
+
+It accepts only what the parser accepts, with the same result. Every other message is left to the parser whole.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from stream_lnet.compiled import compiled, inlined
+from stream_lnet.messages import tokens
+from stream_lnet.messages.batch import NO_EVENTS, EventBatch
+from stream_lnet.messages.fields import MAX_DEPTH, MAX_MESSAGE_BYTES, OPTIONAL, ROLES, Fields, Found
+from stream_lnet.messages.times import to_seconds
+from stream_lnet.messages.tokens import CLOSE_ARRAY, CLOSE_OBJECT, COMMA, NO, OPEN_ARRAY, OPEN_OBJECT, QUOTE, byte
+
+_SOURCE, _TARGET, _TIME, _COUNT, _NETWORK = map(ROLES.index, ("source", "target", "time", "count", "network"))
+_OBJECT = _ROOT = _ABSENT = -1  # the role of a key that leads to others; the parent of the first keys; no code
+_MOST_KEYS = MAX_DEPTH // 3  # each has a bit of an integer, and a value skipped below them all is not yet too deep
+_LEAST_EVENT_BYTES, _LEAST_MEMBER_BYTES = len('{"a":1,"b":2}'), len('"a":1,')
+_TABLE_BITS = 15  # stays in the CPU's cache
+_PROBES = 4  # then a text is listed once more, so that no choice of ids can slow the search
+
+_decode_texts = msgspec.json.Decoder(list[str]).decode
+
+
+class Scanner:
+    """Scans messages of one layout. It keeps no state, so threads can share it."""
+
+    def __init__(self, fields: Fields) -> None:
+        self._timezone = fields.timezone
+        paths = fields.paths()
+        steps = list(dict.fromkeys(path[:depth] for path in paths.values() for depth in range(1, len(path) + 1)))
+        roles = {path: ROLES.index(role) for role, path in paths.items()}
+        self._needed = sum(1 << steps.index(path) for role, path in paths.items() if role not in OPTIONAL)
+        self._spellings, keys = b"", []
+        for step in steps:
+            spelling = b'"%b"' % step[-1].encode()
+            parent = steps.index(step[:-1]) if step[:-1] else _ROOT
+            keys.append((parent, roles.get(step, _OBJECT), len(self._spellings), len(spelling)))
+            self._spellings += spelling
+        self._keys = np.array(keys, np.int64)
+
+    def scan(self, values: Sequence[bytes | None]) -> tuple[Found, list[int]]:
+        """The events of the plain messages, and the positions of the other messages."""
+        nothing = Found(NO_EVENTS, None), list(range(len(values)))
+        if len(self._keys) > _MOST_KEYS:
+            return nothing
+        parts = [self._spellings, *(value or b"" for value in values), tokens.PADDING]
+        starts = np.cumsum(np.fromiter(map(len, parts), np.int64, len(parts)) + 1)[:-1]
+        text = np.frombuffer(b"\0".join(parts), np.uint8)
+        sizes, codes, numbers, listed = _scan(text, starts, self._keys, self._needed)
+        try:
+            ids = pl.Series(_decode_texts(listed), dtype=pl.String)
+        except (msgspec.DecodeError, UnicodeError):
+            return nothing
+        rows = np.repeat(np.arange(len(values)), sizes.clip(0))
+        codes, numbers = codes[:, : len(rows)], numbers[:, : len(rows)]
+        time = to_seconds(pl.Series(numbers[0]))
+        if len(spelled := np.flatnonzero(codes[_TIME] != _ABSENT)):
+            time[spelled] = to_seconds(ids.gather(codes[_TIME, spelled]), timezone=self._timezone)
+        networks = None
+        if (codes[_NETWORK] != _ABSENT).any():
+            networks = pl.concat([pl.Series([""]), ids], rechunk=True).gather(codes[_NETWORK] + 1)
+        batch = EventBatch(ids, codes[_SOURCE], codes[_TARGET], time, numbers[1], rows)
+        return Found(batch.compacted() if len(spelled) else batch, networks), np.flatnonzero(sizes < 0).tolist()
+
+
+@compiled
+def _scan(text: NDArray[np.uint8], starts: NDArray[np.int64], keys: NDArray[np.int64], needed: int) -> tuple[Any, ...]:
+    """Scan the messages that begin at ``starts``, each followed by a zero byte.
+
+    Parameters
+    ----------
+    keys
+        (keys, 4) the parent, the role, and where and how long its spelling is in ``text``.
+    needed
+        A bit for each key that an event must have.
+
+    Returns
+    -------
+    The events in each message, or -1; (roles, events) the position of each text in the list; (2, events) the times
+    and counts that are numbers; and the list of texts, as a JSON array of strings.
+    """
+    base, room = np.int64(text.ctypes.data), len(text) // _LEAST_EVENT_BYTES + 1
+    sizes = np.full(len(starts) - 1, -1, np.int64)
+    codes, numbers = np.empty((len(ROLES), room), np.int32), np.empty((2, room))
+    table = np.zeros(1 << _TABLE_BITS, np.uint32)  # holds a code plus 1
+    spans = np.empty((len(text) // _LEAST_MEMBER_BYTES + 2, 2), np.int64)  # by code plus 1: address and length
+    events = texts = 0
+    for message in range(len(sizes)):
+        end = base + starts[message + 1] - 1
+        if end - base - starts[message] > MAX_MESSAGE_BYTES:
+            continue
+        at, event = tokens.past_space(base + starts[message]), events
+        in_array = byte(at) == OPEN_ARRAY
+        at = tokens.past_space(at + in_array)
+        while byte(at) == OPEN_OBJECT:
+            at, texts = _read_event(at, base, keys, needed, codes, numbers, np.uint64(event), table, spans, texts)
+            if at == NO:
+                break
+            event += 1
+            if not in_array or byte(at) != COMMA:
+                if (byte(at) == CLOSE_ARRAY or not in_array) and tokens.past_space(at + in_array) == end:
+                    sizes[message], events = event - events, event
+                break
+            at = tokens.past_space(at + 1)
+    return sizes, codes, numbers, _listed(spans[1 : texts + 1])
+
+
+@inlined
+def _read_event(
+    at: int, base: int, keys: Any, needed: int, codes: Any, numbers: Any, event: Any, table: Any, spans: Any, texts: int
+) -> tuple[int, int]:
+    """Read the object at ``at`` into the column ``event``. Returns what follows it, and the number of texts."""
+    codes[_TIME, event] = codes[_NETWORK, event] = _ABSENT
+    numbers[0, event], numbers[1, event] = 0.0, 1.0
+    inside, seen = _ROOT, 0
+    while True:
+        at, key = tokens.past_space(at + 1), 0
+        while key < len(keys) and not (keys[key, 0] == inside and tokens.same(at, base + keys[key, 2], keys[key, 3])):
+            key += 1
+        start = tokens.past_colon(at + keys[key, 3] if key < len(keys) else tokens.past_key(at))
+        if start == NO or seen >> key & 1:
+            return NO, texts
+        if key == len(keys):
+            at = tokens.past_value(start)
+        else:
+            role, seen = keys[key, 1], seen | 1 << key
+            if role == _OBJECT:
+                if byte(start) != OPEN_OBJECT:
+                    return NO, texts
+                at, inside = start, key
+                continue
+            if role in (_COUNT, _NETWORK) and tokens.is_null(start):
+                at = start + len("null")
+            elif role == _COUNT or (role == _TIME and byte(start) != QUOTE):
+                at, value = tokens.read_number(start)
+                numbers[np.uint8(role == _COUNT), event] = value
+                at = NO if np.isnan(value) else at
+            else:
+                at = tokens.past_string(start) if byte(start) == QUOTE else tokens.past_integer(start)
+                if at == NO:
+                    return NO, texts
+                code = _look_up(table, spans, texts + 1, start, at - start)
+                codes[np.uint8(role), event], texts = code - 1, max(texts, code)
+        if at == NO:
+            return NO, texts
+        at = tokens.past_space(at)
+        while byte(at) == CLOSE_OBJECT:
+            at = tokens.past_space(at + 1)
+            if inside == _ROOT:
+                return at if seen & needed == needed else NO, texts
+            inside = keys[inside, 0]
+        if byte(at) != COMMA:
+            return NO, texts
+
+
+@inlined
+def _look_up(table: Any, spans: Any, new: int, at: int, length: int) -> int:
+    """The row of ``spans`` that holds this text: an earlier one, or else ``new``."""
+    cell = tokens.hashed(at, length) >> np.uint64(64 - _TABLE_BITS)
+    for probe in range(_PROBES):
+        row = table[cell ^ np.uint64(probe)]
+        if not row:
+            table[cell ^ np.uint64(probe)] = new
+            break
+        if spans[row, 1] == length and tokens.same(at, spans[row, 0], length):
+            return int(row)
+    spans[new, 0], spans[new, 1] = at, length
+    return new
+
+
+@compiled
+def _listed(spans: NDArray[np.int64]) -> NDArray[np.uint8]:
+    """A JSON array of these strings and integers, with the integers in quotes."""
+    out, size = np.empty(spans[:, 1].sum() + len('"",') * len(spans) + len("[]"), np.uint8), 1
+    for row in range(len(spans)):
+        quoted = byte(spans[row, 0]) == QUOTE
+        at, length = spans[row, 0] + quoted, spans[row, 1] - 2 * quoted
+        for place in range(length):
+            out[size + 1 + place] = byte(at + place)
+        out[size], out[size + length + 1], out[size + length + 2] = QUOTE, QUOTE, COMMA
+        size += length + 3
+    size += not len(spans)
+    out[0], out[size - 1] = OPEN_ARRAY, CLOSE_ARRAY
+    return out[:size]
