@@ -9,18 +9,23 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numba
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first call, free of the GIL, and cache the machine code if any cache folder can be written."""
     try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True, **options)
     except RuntimeError:  # numba's answer when neither the package nor the user's cache folder is writable
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, nogil=True, error_model="numpy", **options)
+
+
+def vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `compiled`, with leave to add up in vector lanes. The order is fixed at compilation, so runs agree."""
+    return compiled(function, fastmath={"reassoc", "nsz"})
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -56,7 +61,8 @@ class _SerialBlas:
         with self._lock:
             if not self._users:
                 self._controller = self._controller or ThreadpoolController().select(user_api="blas")
-                self._limit = self._controller.limit(limits=1)
+                with self._in_control():
+                    self._limit = self._controller.limit(limits=1)
             self._users += 1
         try:
             yield
@@ -64,7 +70,16 @@ class _SerialBlas:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._limit.restore_original_limits()
+                    with self._in_control():
+                        self._limit.restore_original_limits()
+
+    @contextmanager
+    def _in_control(self) -> Iterator[None]:
+        """A recent threadpoolctl heeds only the first thread that set a limit, until it is told to forget that."""
+        forget = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+        forget(force=True)
+        yield
+        forget(force=True)
 
 
 serial_blas = _SerialBlas()
