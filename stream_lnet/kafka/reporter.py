@@ -63,7 +63,7 @@ class Reporter:
 
     def committed(self, shard: int, commit: Commit) -> None:
         outbox = commit.outbox
-        self._shares[shard] = _Share(commit.offsets, commit.held, commit.watermarks)
+        self._shares[shard] = _Share(self._shares[shard].offsets, commit.held, commit.watermarks)
         self._tally.add(outbox.tally)
         for update in outbox.updates:
             self._log_update(update)

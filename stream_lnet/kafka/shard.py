@@ -1,4 +1,4 @@
-"""One shard, from taking it over to giving it up: fence, restore, then read, fit and commit in turn."""
+"""One shard, from taking it over to giving it up: fence, restore, then read, fit and commit."""
 
 import asyncio
 import logging
@@ -13,7 +13,7 @@ from aiokafka import errors
 from stream_lnet.kafka.connection import Connection, describe, raise_if_lasting
 from stream_lnet.kafka.fetcher import open_fetcher
 from stream_lnet.kafka.group import Membership
-from stream_lnet.kafka.processor import Processor
+from stream_lnet.kafka.processor import Commit, Processor
 from stream_lnet.kafka.publisher import Record
 from stream_lnet.kafka.reader import Reader
 from stream_lnet.kafka.recovery import find_remains, resume
@@ -93,27 +93,36 @@ class Shard:
             await self._process(reader, processor, writer)
 
     async def _process(self, reader: Reader, processor: Processor, writer: Writer) -> None:
+        """The next round is read, and the last commit is written, while the engines work."""
         context = self._context
         reading = asyncio.create_task(reader.read((), context.stops))
         stopping = asyncio.create_task(context.stopping.wait())
+        writing: asyncio.Task[None] | None = None
         try:
             while not (processor.finished or stopping.done()):
-                if processor.changed and self._commit_is_due(processor):
-                    await self._commit(processor, writer)
+                if writing and (writing.done() or processor.outbox.full or processor.outbox.has_alerts):
+                    await writing
+                    writing = None
+                if not writing and processor.changed and self._commit_is_due(processor):
+                    writing = await self._start_commit(processor, writer)
                 if processor.busy:
                     await self._work(processor.work)
                     continue
-                await asyncio.wait([reading, stopping], return_when=asyncio.FIRST_COMPLETED)
+                await asyncio.wait(filter(None, [reading, stopping, writing]), return_when=asyncio.FIRST_COMPLETED)
                 if reading.done():
                     round_ = reading.result()
                     reading = asyncio.create_task(reader.read(processor.paused, context.stops))
                     await self._work(processor.take, round_)
                     context.reporter.advanced(self._number, processor.offsets)
-        finally:
             reading.cancel()
-            stopping.cancel()
-        if processor.changed:
-            await self._commit(processor, writer)
+            if writing:
+                await writing
+            if processor.changed:
+                writing = await self._start_commit(processor, writer)
+                await writing
+        finally:
+            for task in filter(None, [reading, stopping, writing]):
+                task.cancel()
 
     def _commit_is_due(self, processor: Processor) -> bool:
         outbox = processor.outbox
@@ -121,9 +130,11 @@ class Shard:
         wait = min(max(least, factor * self._commit_seconds), LONGEST_WAIT_SECONDS)
         return outbox.full or time.monotonic() - self._committed_at >= wait
 
-    async def _commit(self, processor: Processor, writer: Writer) -> None:
+    async def _start_commit(self, processor: Processor, writer: Writer) -> asyncio.Task[None]:
         start = time.monotonic()
-        commit = await self._work(processor.seal)
+        return asyncio.create_task(self._write(await self._work(processor.seal), writer, start))
+
+    async def _write(self, commit: Commit, writer: Writer, start: float) -> None:
         await writer.commit(commit, self._tombstones)
         self._tombstones = []
         self._committed_at = time.monotonic()
