@@ -17,7 +17,7 @@ from stream_lnet.model.start import spectral_start
 from stream_lnet.stream.engine import Engine
 from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.stream.tracker import Tracker
-from stream_lnet.stream.tracking.sums import IntervalSums, damped, split
+from stream_lnet.stream.tracking.sums import IntervalSums, split
 
 SETTINGS = EngineSettings(bin_width=1)
 
@@ -33,7 +33,7 @@ def changing(nodes, bins, every, events_per_node=10):
 def cold_fit(window, starts, nodes):
     """The log rates of the newest interval: the tracker's model and data, from spectral start values to convergence."""
     sums = IntervalSums()
-    sums.update(split(window, starts, SETTINGS.ranks[2]), damped(window[-1]))
+    sums.update(split(window, starts, SETTINGS.ranks[2]), nodes)
     counts = sums.snapshot("directed", nodes).counts
     return solve(counts, spectral_start(counts, SETTINGS.ranks)).factors
 
@@ -44,7 +44,7 @@ def warm_against_cold(nodes=1000, bins=1000, every=100, checked_every=23):
     for index in range(bins):
         window = [*window[1 - SETTINGS.window_bins :], closed_bin(stream, index)]
         starts = [phase.start for phase in stream.phases if phase.start <= index - 2]  # as the detector would tell
-        warm_seconds.append(timed(partial(tracker.update, window, starts, nodes))[1])
+        warm_seconds.append(timed(partial(tracker.update, window, starts, nodes, index + 1))[1])
         if index > SETTINGS.warm_up_bins and index % checked_every == 0 and index % every >= 2:
             factors, seconds = timed(partial(cold_fit, window, starts, nodes))
             cold = factors.source_factors @ factors.slices[-1] @ factors.target_factors.T
@@ -67,7 +67,7 @@ def sampled_against_exact(nodes=2000, events_per_node=2):
             tracker, window, gains = Tracker(SETTINGS), [], []
             for index in range(moving.bins):
                 window = [*window[1 - SETTINGS.window_bins :], closed_bin(moving, index)]
-                tracker.update(window, [start for start in found if start <= index - 2], nodes)
+                tracker.update(window, [start for start in found if start <= index - 2], nodes, index + 1)
                 if index % 10 == 9:
                     fresh = replace(moving, seed=1).bin(index)
                     gains.append(held_out_gain(tracked_log_rates(tracker, nodes), window, fresh))

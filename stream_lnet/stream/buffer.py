@@ -40,7 +40,7 @@ class OpenBin:
         pairs = joined(self._pieces)
         source, target, count = sum_by_pair(pairs.source, pairs.target, pairs.count, len(pairs.names))
         if len(count) <= MAX_PAIRS:
-            return NamedPairs(pairs.names, source, target, count)
+            return NamedPairs(pairs.names, source, target, count.copy())
         # Keeping the least hashes gives the same sample, with whole counts, in whatever order the events came.
         lot = pairs.names.hash(1).to_numpy()[source] ^ pairs.names.hash(2).to_numpy()[target]
         kept = lot < np.partition(lot, MAX_PAIRS)[MAX_PAIRS]

@@ -1,4 +1,4 @@
-"""The engine: events in, and for each bin that closes a refit, alerts and embeddings out."""
+"""The engine: events in, and for each bin that closes, alerts and embeddings out."""
 
 import logging
 from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping
@@ -167,7 +167,7 @@ class Engine:
             )
         events = float(window.bins[-1].count.sum(dtype=np.float64)) + left_out
         slots = window.nodes.slots
-        self._tracker.update(window.bins, self._structure.starts, slots)
+        self._tracker.update(window.bins, self._structure.starts, slots, window.pushed)
         alerts = self._structure.observe(window.bins, slots, self._tracker.positions, window.nodes.names)
         alerts = [*alerts, *self._volume.observe(index, events, window, self._structure.regime)]
         moved = self._report_moved(departed)

@@ -12,6 +12,8 @@ from stream_lnet.compiled import compiled
 from stream_lnet.messages.batch import EventBatch
 from stream_lnet.messages.numbering import number_ids, recode, used
 
+_HALF = np.uint64(32)  # bits of a word
+
 
 @dataclass(frozen=True)
 class NamedPairs:
@@ -49,35 +51,36 @@ def sum_by_pair(
     source: NDArray[np.int32], target: NDArray[np.int32], count: NDArray[np.float64], nodes: int
 ) -> tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]]:
     """Sum counts by pair, sorted by source and then target. Ends are below ``nodes``."""
-    source, target, count = _sort_by_second(source, target, count, nodes)
-    target, source, count = _sort_by_second(target, source, count, nodes)
-    pairs = 0
+    # Two stable counting sorts. Each moves one word an event: the other end, and the event's row.
+    places = np.zeros((2, nodes + 1), np.uint32)  # unsigned, which spares numba a test for a negative index
     for row in range(len(count)):
-        if pairs and source[row] == source[pairs - 1] and target[row] == target[pairs - 1]:
-            count[pairs - 1] += count[row]
-        else:
-            source[pairs], target[pairs], count[pairs] = source[row], target[row], count[row]
-            pairs += 1
-    return source[:pairs].copy(), target[:pairs].copy(), count[:pairs].copy()
-
-
-@compiled
-def _sort_by_second(
-    first: NDArray[np.int32], second: NDArray[np.int32], count: NDArray[np.float64], nodes: int
-) -> tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]]:
-    """A stable counting sort of all three columns."""
-    place = np.zeros(nodes + 1, np.int64)
-    for node in second:
-        place[np.uint32(node + 1)] += 1
+        places[0, np.uint32(target[row] + 1)] += 1
+        places[1, np.uint32(source[row] + 1)] += 1
     for node in range(nodes):
-        place[node + 1] += place[node]
-    new_first, new_second, new_count = np.empty_like(first), np.empty_like(second), np.empty_like(count)
+        places[0, node + 1] += places[0, node]
+        places[1, node + 1] += places[1, node]
+    by_target, by_source = np.empty(len(count), np.uint64), np.empty(len(count), np.uint64)
     for row in range(len(count)):
-        key = np.uint32(second[row])  # unsigned, which spares numba a test for a negative index
-        to = np.uint64(place[key])
-        place[key] += 1
-        new_first[to], new_second[to], new_count[to] = first[row], second[row], count[row]
-    return new_first, new_second, new_count
+        key = np.uint32(target[row])
+        by_target[places[0, key]] = np.uint64(source[row]) << _HALF | np.uint64(row)
+        places[0, key] += 1
+    for node in range(nodes):
+        for at in range(places[0, node - 1] if node else np.uint32(0), places[0, node]):
+            key = np.uint32(by_target[at] >> _HALF)
+            by_source[places[1, key]] = np.uint64(node) << _HALF | np.uint32(by_target[at])
+            places[1, key] += 1
+
+    sources, targets, sums = np.empty_like(source), np.empty_like(target), np.zeros(len(count))
+    pairs = 0
+    for node in range(nodes):
+        last = -1
+        for at in range(places[1, node - 1] if node else np.uint32(0), places[1, node]):
+            other = np.int64(by_source[at] >> _HALF)
+            pairs, last = pairs + (other != last), other
+            to = np.uint64(pairs - 1)
+            sources[to], targets[to] = node, other
+            sums[to] += count[np.uint32(by_source[at])]
+    return sources[:pairs].copy(), targets[:pairs].copy(), sums[:pairs]
 
 
 @compiled

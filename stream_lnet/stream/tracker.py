@@ -1,4 +1,4 @@
-"""The warm-started fit: the Tucker model of the window's merged intervals, mended as each bin closes."""
+"""The warm-started fit: the Tucker model of the window's merged intervals, mended as bins close."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,10 +18,12 @@ from stream_lnet.model.objective import NODE_PRIOR_EVENTS
 from stream_lnet.model.solver import solve
 from stream_lnet.model.start import activity_start
 from stream_lnet.stream.bins import Bin
+from stream_lnet.stream.cells import Cells
 from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.stream.state import State
 from stream_lnet.stream.tracking.role import PROBES, Frame, Role
-from stream_lnet.stream.tracking.sums import Cells, IntervalSums, Snapshot, damped, split
+from stream_lnet.stream.tracking.schedule import can_wait
+from stream_lnet.stream.tracking.sums import IntervalSums, Snapshot, damped, split
 
 # Rounds of (passes over the residuals, solver iterations). One bin in a calm adds little, so little is needed.
 _CALM_EFFORT = ((1, 2),)
@@ -49,8 +51,8 @@ class Tracker:
         self._temporal = np.zeros(settings.ranks[2], np.float32)
         self._levels = np.zeros(2)  # log shares of the newest interval: a pair of unknown nodes, and their self-loop
 
-    def update(self, window: Sequence[Bin], starts: Sequence[int], slots: int) -> None:
-        """Refit once a bin has closed.
+    def update(self, window: Sequence[Bin], starts: Sequence[int], slots: int, ordinal: int) -> None:
+        """Take in a bin that has closed, and refit unless that can wait.
 
         Parameters
         ----------
@@ -60,24 +62,20 @@ class Tracker:
             The bin indices at which merged intervals begin, ascending.
         slots
             The size of the slot space, which only grows.
+        ordinal
+            The number of bins with events so far.
         """
         with serial_blas():
             for role in self._roles:
                 role.grow(slots)
-            intervals, newest = split(window, starts, max(2, self._ranks[2])), damped(window[-1])
-            self._sums.update(intervals, newest)
-            data = self._sums.snapshot(self._kind, slots)
-            base = activity_start(data.counts)
+            intervals = split(window, starts, max(2, self._ranks[2]))
             firsts = np.array([interval[0].index for interval in intervals], np.int64)
             fresh = not self.fits or (len(firsts) > 1 and firsts[-1] != self._starts[-1])
-            try:
-                factors = self._refit(data, self._warm_start(data, base, intervals), fresh)
-            except FitError:  # the old factors do not suit the new window at all
-                factors = self._refit(data, _with_free_slices(base), fresh=True)
-            self._keep(data, base, factors)
-            self._starts = firsts
-            self._temporal = self._embed_bin(newest, slots)
-            self.fits += 1
+            known = self._roles[0].present, self._roles[-1].present
+            if fresh or len(firsts) != len(self._starts) or not can_wait(intervals[-1], ordinal, *known):
+                self._fit(intervals, slots, fresh)
+                self._starts = firsts
+            self._temporal = self._embed_bin(damped(window[-1]), slots)
 
     def forget(self, slots: NDArray[np.integer]) -> None:
         """Drop evicted nodes, whose slots will be reused."""
@@ -119,6 +117,17 @@ class Tracker:
         (u, a), (v, b) = _rows(self._roles[0], source), _rows(self._roles[-1], target)
         between = self._levels[0] + a + b + np.einsum("...a,ab,...b->...", u, self._slices[-1], v)
         return np.minimum(np.where((source == target) & (source >= 0), self._levels[1] + a, between), 0.0)
+
+    def _fit(self, intervals: Sequence[Sequence[Bin]], slots: int, fresh: bool) -> None:
+        self._sums.update(intervals, slots)
+        data = self._sums.snapshot(self._kind, slots)
+        base = activity_start(data.counts)
+        try:
+            factors = self._refit(data, self._warm_start(data, base, intervals), fresh)
+        except FitError:  # the old factors do not suit the new window at all
+            factors = self._refit(data, _with_free_slices(base), fresh=True)
+        self._keep(data, base, factors)
+        self.fits += 1
 
     def _warm_start(self, data: Snapshot, base: Factors, intervals: Sequence[Sequence[Bin]]) -> Factors:
         """The last fit on the present nodes. Each interval inherits from the one that held its middle bin."""

@@ -94,11 +94,16 @@ def _flows(
     members = member_view(groups, kind)
     residual = Residual.of(members.table(new), members.table(old))
     destination = (residual.observed - residual.expected).sum(0).argmax(1)
-    groupings = [np.where(groups < 0, np.int32(spare), groups) for _ in range(3)]
-    groupings[1][changed] = spare + 1
-    groupings[2][changed] = spare + 1 + destination[changed]
+    kept = np.where(groups < 0, spare, groups)
+    apart = np.zeros(len(groups), np.int64)
+    apart[changed] = 1 + destination[changed]
+    groupings = [kept, np.where(apart, spare + 1, kept), np.where(apart, spare + apart, kept)]
+    # The events are counted once, by classes of nodes that stay together in every grouping.
+    _, firsts, classes = np.unique(apart * (spare + 1) + kept, return_index=True, return_inverse=True)
+    view = group_view(classes.astype(np.int32), kind)
     new, old = ([layer.undamped() for layer in layers] for layers in (new, old))
-    tables = [_flow_table(grouping, new, old, kind) for grouping in groupings]
+    counts = np.array([view.table(layers)[0] for layers in (new, old)], np.float64)
+    tables = [_flow_table(grouping[firsts], counts, kind) for grouping in groupings]
     best = int(np.argmax([(np.maximum(table[2] ** 2 - CLEAR_FLOW**2, 0)).sum() for table in tables]))
     grouping, (observed, expected, standard) = groupings[best], tables[best]
     order = np.argsort(-np.abs(standard), axis=None, kind="stable")
@@ -121,12 +126,13 @@ def _flows(
     return flows
 
 
-def _flow_table(
-    grouping: NDArray[np.int32], new: Sequence[Layer], old: Sequence[Layer], kind: NetworkKind
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Observed events, expected events, and the standard score of their difference, group by group."""
-    view = group_view(grouping, kind)
-    observed, baseline = view.table(new)[0].astype(np.float64), view.table(old)[0].astype(np.float64)
+def _flow_table(group_of: NDArray, counts: NDArray, kind: NetworkKind) -> tuple[NDArray, NDArray, NDArray]:
+    """Observed events, expected events, and the standard score of their difference, group by group.
+
+    `counts` is (2, classes, classes): the new events and the old ones.
+    """
+    belongs = np.eye(group_of.max() + 1)[group_of]
+    observed, baseline = belongs.T @ counts @ belongs
     if kind == "undirected":  # each event stands in the table twice
         observed, baseline = (np.triu(table) - np.diag(table.diagonal()) / 2 for table in (observed, baseline))
     expected = baseline * observed.sum() / max(baseline.sum(), 1e-9)

@@ -6,7 +6,7 @@ Indices are cast to unsigned types, which spares numba a test for negative ones.
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled
+from stream_lnet.compiled import compiled, vectorised
 
 Table = NDArray[np.float32]
 
@@ -52,18 +52,18 @@ def rescaled(factors: NDArray, source: NDArray, target: NDArray, weight: NDArray
     return result
 
 
-@compiled
-def pair_halves(source: NDArray, target: NDArray) -> NDArray:
-    """0 or 1 for each pair, as if by lot, and the same in both directions."""
-    halves = np.empty(len(source), np.int8)
+@vectorised
+def of_pair_half(source: NDArray, target: NDArray, weight: NDArray, half: int) -> NDArray:
+    """The weights of half the pairs, chosen as if by lot and alike in both directions, and zeros for the others."""
+    result = np.empty_like(weight)
     for k in range(len(source)):
         low, high = np.uint64(min(source[k], target[k])), np.uint64(max(source[k], target[k]))
         mixed = (low << np.uint64(32) | high) * GOLDEN
-        halves[k] = ((mixed ^ mixed >> np.uint64(29)) * GOLDEN) >> np.uint64(63)
-    return halves
+        result[k] = weight[k] * np.float32(((mixed ^ mixed >> np.uint64(29)) * GOLDEN) >> np.uint64(63) == half)
+    return result
 
 
-@compiled
+@vectorised
 def rake(counts: Table, baseline: Table, observed: Table, expected: Table, inflation: NDArray) -> None:
     """Scale one role of `baseline` to the row and column sums of `counts`, which takes out node activity.
 
@@ -124,7 +124,7 @@ def rake(counts: Table, baseline: Table, observed: Table, expected: Table, infla
                 expected[i, c] = baseline[i, c] * scale[c] * factor
 
 
-@compiled
+@vectorised
 def project(
     seed_observed: Table, seed_expected: Table, observed: Table, expected: Table, inflation: NDArray
 ) -> NDArray:

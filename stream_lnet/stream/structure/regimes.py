@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_lnet.stream.cells import Cells, total
 from stream_lnet.stream.settings import NetworkKind
 from stream_lnet.stream.state import State
 from stream_lnet.stream.structure.contrast import Contrast, contrast
@@ -42,7 +43,7 @@ class RegimeStore:
             if regime.number == number
             for layer in regime.sample
         ]
-        sample = tuple(_pooled(of_half([*earlier, *layers], half), half) for half in (0, 1))
+        sample = tuple(_pooled(of_half([*earlier, *layers], half), half, len(groups)) for half in (0, 1))
         others = [regime for regime in self._regimes if regime.number != number]
         self._regimes = [*others, Regime(number, groups.copy(), sample)][-MOST_REGIMES:]
 
@@ -106,7 +107,7 @@ class _Yardstick:
 
 def _left_over(yardsticks: Iterable[_Yardstick], sample: Sequence[Layer]) -> float:
     """The distance to a known regime as a share of that from the regime just left; infinite if any view objects."""
-    remaining = total = 0.0
+    remaining = whole = 0.0
     for yardstick in yardsticks:
         away, back = yardstick.away, yardstick.to(sample)
         moved, apart = max(away.divergence - yardstick.usual, 0), back.divergence - yardstick.usual
@@ -114,22 +115,19 @@ def _left_over(yardsticks: Iterable[_Yardstick], sample: Sequence[Layer]) -> flo
             return np.inf
         if moved > ERRORS * away.error and back.events > SHARED * away.events:
             remaining += apart * moved / away.error**2
-            total += moved**2 / away.error**2
-    return remaining / total if total else np.inf
+            whole += moved**2 / away.error**2
+    return remaining / whole if whole else np.inf
 
 
-def _pooled(layers: Sequence[Layer], half: int) -> Layer:
+def _pooled(layers: Sequence[Layer], half: int, slots: int) -> Layer:
     """Sum layers by pair. Past MOST_PAIRS, light pairs are sampled with unbiased weights (priority sampling)."""
-    keys = np.concatenate(
-        [np.zeros(0, np.int64), *(layer.source.astype(np.int64) << 32 | layer.target for layer in layers)]
-    )
-    keys, inverse = np.unique(keys, return_inverse=True)
-    weight = np.bincount(inverse, np.concatenate([np.zeros(0), *(layer.weight for layer in layers)]))
-    if len(keys) > MOST_PAIRS:
-        priority = weight / (1 - np.random.default_rng(half).random(len(keys)))
-        bar = np.partition(priority, -MOST_PAIRS - 1)[-MOST_PAIRS - 1]
-        keys, weight = keys[priority > bar], np.maximum(weight[priority > bar], bar)
-    return _sample(half, (keys >> 32).astype(np.int32), (keys & 0xFFFFFFFF).astype(np.int32), weight.astype(np.float32))
+    source, target, weight = total([Cells(layer.source, layer.target, layer.weight) for layer in layers], slots)
+    if len(weight) <= MOST_PAIRS:
+        return _sample(half, source.copy(), target.copy(), weight.copy())
+    priority = weight / (1 - np.random.default_rng(half).random(len(weight)))
+    bar = np.partition(priority, -MOST_PAIRS - 1)[-MOST_PAIRS - 1]
+    kept = np.flatnonzero(priority > bar)
+    return _sample(half, source[kept], target[kept], np.maximum(weight[kept], np.float32(bar)))
 
 
 def _sample(half: int, source: NDArray[np.int32], target: NDArray[np.int32], weight: NDArray[np.float32]) -> Layer:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -15,6 +16,7 @@ from stream_lnet.stream.structure.kernels import Table
 
 PARTNER_CELLS = 1 << 16  # up to 256 nodes each pair has a cell; past that, partners share columns
 REVERSAL = 0.5  # share of a node's events that must turn round; less is ordinary change in how much it sends
+KEPT_ENTRIES = 2  # of a table, for each pair of its bin: such a table is smaller than the bin, and quicker to add
 FEWEST_PARTNER_COLUMNS = 16  # still shows a node that turns to a handful of partners
 
 
@@ -72,6 +74,7 @@ class View:
     split: bool = False  # whether each half of the bins sees its own half of the pairs
     least_shift: float = 0.0  # rows in whose seed a smaller share of the events has moved are left out
     echo: float = 1.0  # 2 where both entries of an event carry the same noise
+    lasting: bool = False  # whether it will be used again
 
     @property
     def focuses(self) -> tuple[bool, ...]:
@@ -96,11 +99,25 @@ class View:
         return table
 
     def add(self, table: Table, layer: Layer) -> None:
+        """A change is looked at many times, so a heavy layer keeps its table in each lasting view."""
+        if not (self.lasting and table.size <= KEPT_ENTRIES * len(layer.weight)):
+            self._enter(table, layer)
+            return
+        if layer.tables.get(self.name, (None,))[0] != self._fingerprint:
+            layer.tables[self.name] = self._fingerprint, self._enter(np.zeros_like(table), layer)
+        table += layer.tables[self.name][1]
+
+    @cached_property
+    def _fingerprint(self) -> int:
+        return hash((self.shape, self.row_of.tobytes(), self.column_of[0].tobytes()))
+
+    def _enter(self, table: Table, layer: Layer) -> Table:
         ends, weight = (layer.source, layer.target), layer.weight
         if self.split:
-            weight = weight * (kernels.pair_halves(*ends) == layer.half)
+            weight = kernels.of_pair_half(*ends, weight, layer.half)
         for way, column_of in enumerate(self.column_of):
             kernels.scatter(table[way % len(table)], self.row_of, column_of, ends[way], ends[1 - way], weight)
+        return table
 
     def baselines(self, old: Sequence[Layer], new: Sequence[Layer]) -> tuple[Table, Table]:
         """The halves of the `old` bins, fit to be compared with those of the `new` ones.
@@ -169,7 +186,8 @@ def all_views(groups: NDArray[np.int32], kind: NetworkKind) -> list[View]:
         partner_view(len(groups), kind),
         upheaval_view(groups, kind),
     ]
-    return [*views, direction_view(len(groups))] if kind == "directed" else views
+    views += [direction_view(len(groups))] * (kind == "directed")
+    return [replace(view, lasting=True) for view in views]
 
 
 def _node_view(name: str, column_of: NDArray[np.int32], columns: int, kind: NetworkKind) -> View:

@@ -94,10 +94,13 @@ class Watch:
 
     def forget(self, slots: NDArray) -> None:
         count = self.groups.max(initial=-1)
+        self.groups = self.groups.copy()  # views rely on their groups to stay as they are
         self.groups[slots[slots < len(self.groups)]] = -1
         self._candidates[:, slots[slots < self._candidates.shape[1]]] = -1
         if self.groups.max(initial=-1) != count:
             self._lookouts = []
+        for lookout, view in zip(self._lookouts, all_views(self.groups, self._settings.kind), strict=False):
+            lookout.view = view
 
     def _replan(self, **changes: float) -> None:
         self.plan = Plan(**{**asdict(self.plan), "seeds_from": self.layers[-SEED_BINS:][0].index, **changes})
@@ -117,12 +120,13 @@ class Watch:
         self._lookouts = []
 
     def _measure_noise(self, window: Sequence[Bin]) -> None:
-        raw = dispersion([layer.undamped() for layer in self.layers])
-        raw = raw if raw > POISSON_LIKE else 1.0
+        measured = dispersion([layer.undamped() for layer in self.layers])
+        raw = measured if measured > POISSON_LIKE else 1.0
         if not 1 / DISPERSION_SLACK < raw / self.plan.dispersion < DISPERSION_SLACK:
             self._replan(dispersion=raw)
             self._weigh(window)
-        self.noise = max(dispersion(self.layers), LEAST_NOISE)
+        undamped = all(layer.weight is layer.count for layer in self.layers)
+        self.noise = max(measured if undamped else dispersion(self.layers), LEAST_NOISE)
 
     def _make_room(self, slots: int) -> None:
         if slots > len(self.groups):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,21 +11,15 @@ from numpy.typing import NDArray
 from stream_lnet.compiled import compiled
 from stream_lnet.model.counts import Counts, Floats, Pairs
 from stream_lnet.stream.bins import Bin
+from stream_lnet.stream.cells import Cells, total
 from stream_lnet.stream.settings import NetworkKind
 
 # Weights are multiples of 1/64 up to 16, so float32 adds and removes 1,024 bins exactly. A sum then depends on
 # its bins alone, not on its past, and need not be saved.
 _STEPS_PER_EVENT = 64
 _HEAVIEST = 16.0
+_TABLED = 32  # the logarithms of whole counts below this are looked up
 _MEDIAN_SAMPLE = 512  # pairs; only the scale of the counts is wanted
-
-
-class Cells(NamedTuple):
-    """Weights by pair of slots, sorted by source and then target."""
-
-    source: NDArray[np.int32]
-    target: NDArray[np.int32]
-    weight: NDArray[np.float32]
 
 
 @dataclass(frozen=True)
@@ -41,9 +35,7 @@ class Snapshot:
 def damped(bin: Bin) -> Cells:
     """Count a pair's repeats by their logarithm, in units that make the noise of the weights about Poisson."""
     sample = np.sort(bin.count[:: 1 + len(bin.count) // _MEDIAN_SAMPLE])
-    weight = np.minimum(np.log2(1 + bin.count / np.float64(sample[(len(sample) - 1) // 2])), _HEAVIEST)
-    weight *= _STEPS_PER_EVENT * min(weight.sum() / (weight @ weight), 1.0)
-    return Cells(bin.source, bin.target, (np.maximum(np.rint(weight), 1) / _STEPS_PER_EVENT).astype(np.float32))
+    return Cells(bin.source, bin.target, _damp(bin.count, float(sample[(len(sample) - 1) // 2])))
 
 
 def split(window: Sequence[Bin], starts: Sequence[int], most: int) -> list[Sequence[Bin]]:
@@ -59,24 +51,17 @@ class IntervalSums:
     def __init__(self) -> None:
         self._sums: list[tuple[dict[int, Bin], Cells]] = []  # bins by identity, since eviction replaces a bin
 
-    def update(self, intervals: Sequence[Sequence[Bin]], newest: Cells) -> None:
-        """``newest`` is the last bin, already damped."""
+    def update(self, intervals: Sequence[Sequence[Bin]], slots: int) -> None:
         sums = []
         for interval in intervals:
             bins = {id(each): each for each in interval}
             old, cells = min(self._sums, key=lambda known: len(known[0].keys() ^ bins.keys()), default=({}, None))
             if len(old.keys() ^ bins.keys()) >= len(bins):
                 old, cells = {}, None
-            changes = [
-                newest if bins[key] is intervals[-1][-1] else damped(bins[key]) for key in bins.keys() - old.keys()
-            ]
+            changes = [damped(bins[key]) for key in bins.keys() - old.keys()]
             leaving = (damped(old[key]) for key in old.keys() - bins.keys())
             changes += [part._replace(weight=-part.weight) for part in leaving]
-            if cells is None:
-                cells = _total(changes)
-            elif changes:
-                cells = _total([cells, _total(changes)])
-            sums.append((bins, cells))
+            sums.append((bins, total(changes if cells is None else [cells, *changes], slots)))
         self._sums = sums
 
     def snapshot(self, kind: NetworkKind, slots: int) -> Snapshot:
@@ -103,39 +88,18 @@ class IntervalSums:
         return Snapshot(counts, (sources, targets), loops, float(loops.sum() - earlier_loops))
 
 
-def _total(parts: Sequence[Cells]) -> Cells:
-    if len(parts) == 1:
-        return parts[0]
-    first, second = _total(parts[: len(parts) // 2]), _total(parts[len(parts) // 2 :])
-    size = len(first.weight) + len(second.weight)
-    both = Cells(np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size, np.float32))
-    end = _merge(*first, *second, *both)
-    return Cells(both.source[:end], both.target[:end], both.weight[:end])
-
-
 @compiled
-def _merge(
-    source: Any, target: Any, weight: Any, other_source: Any, other_target: Any, other_weight: Any,
-    sum_source: Any, sum_target: Any, sum_weight: Any,
-) -> int:  # fmt: skip
-    """Add two sorted lists of cells, dropping those that cancel, and return how many are left."""
-    one, here, end, size = np.uint64(1), np.uint64(0), np.uint64(0), np.uint64(len(weight))
-    for there in range(len(other_weight)):
-        key, value = np.int64(other_source[there]) << 32 | other_target[there], other_weight[there]
-        while here < size and np.int64(source[here]) << 32 | target[here] < key:
-            sum_source[end], sum_target[end], sum_weight[end] = source[here], target[here], weight[here]
-            here += one
-            end += one
-        if here < size and np.int64(source[here]) << 32 | target[here] == key:
-            value += weight[here]
-            here += one
-        sum_source[end], sum_target[end], sum_weight[end] = other_source[there], other_target[there], value
-        end += np.uint64(value != 0)
-    while here < size:
-        sum_source[end], sum_target[end], sum_weight[end] = source[here], target[here], weight[here]
-        here += one
-        end += one
-    return int(np.int64(end))
+def _damp(count: Any, unit: float) -> NDArray[np.float32]:
+    logs = np.minimum(np.log2(1 + np.arange(_TABLED) / unit), _HEAVIEST)
+    weight, first, second = np.empty(len(count), np.float32), 0.0, 0.0
+    for cell in range(len(count)):
+        whole = np.uint8(min(count[cell], _TABLED - 1))
+        value = logs[whole] if whole == count[cell] else min(np.log2(1 + count[cell] / unit), _HEAVIEST)
+        weight[cell], first, second = value, first + value, second + value * value
+    scale, steps = np.float32(_STEPS_PER_EVENT * min(first / second, 1.0)), np.float32(_STEPS_PER_EVENT)
+    for cell in range(len(count)):
+        weight[cell] = max(np.rint(weight[cell] * scale), np.float32(1)) / steps
+    return weight
 
 
 @compiled
