@@ -39,9 +39,9 @@ class Spool:
         self._latest = -np.inf
 
     def add(self, rows: EventBatch) -> None:
+        """The rows must be sorted among themselves."""
         if not len(rows):
             return
-        rows = rows.sorted()
         # A chunk that follows the earlier ones, but for a little disorder at its start, is a page as it is.
         if self._pages and rows.time[len(rows) // 10] < self._latest:
             self._run.append(rows)
@@ -65,7 +65,7 @@ class Spool:
             fresh += len(rows)
             alone = len(waiting) == 1 and page.last <= following
             if alone or fresh >= max(BATCH_ROWS, carried) or following == np.inf:
-                merged = concatenate(waiting).sorted()
+                merged = concatenate(waiting).sorted() if len(waiting) > 1 else waiting[0]
                 ready = int(np.searchsorted(merged.time, following, "right"))
                 carried, fresh = len(merged) - ready, 0
                 waiting = [merged.rows(slice(ready, None)).compacted()] if carried else []
@@ -85,7 +85,9 @@ class Spool:
         ids = io.BytesIO()
         rows.ids.to_frame().write_ipc_stream(ids, compat_level=pl.CompatLevel.oldest())
         counted = bool(np.any(rows.count != 1))
-        consecutive = bool(np.all(np.diff(rows.origin) == 1))
+        consecutive = bool(
+            rows.origin[-1] - rows.origin[0] == len(rows) - 1 and np.all(rows.origin[1:] > rows.origin[:-1])
+        )
         offset = self._file.seek(0, io.SEEK_END)
         for column in (
             rows.source_code,

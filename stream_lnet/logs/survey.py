@@ -40,7 +40,12 @@ class Survey:
         if len(self._nodes) == _ENDS:
             hashes = hashes[hashes < self._nodes[-1]]
         self._nodes = np.union1d(self._nodes, hashes)[:_ENDS]
-        self._ends = [_least(self._ends[0], rows.time), _least(self._ends[1], -rows.time[::-1])]
+        for side, (times, sign) in enumerate(((rows.time, 1), (rows.time[::-1], -1))):
+            # As a rule, the first few rows are enough.
+            few = sign * times[: 16 * _ENDS]
+            self._ends[side] = _least(
+                self._ends[side], few if np.count_nonzero(np.diff(few)) >= _ENDS else sign * times
+            )
 
     @property
     def nodes(self) -> float:
@@ -86,8 +91,6 @@ def _least(known: NDArray[np.float64], times: NDArray[np.float64]) -> NDArray[np
     """The least distinct times and their numbers of rows, (2, at most _ENDS), with more sorted times among them."""
     if known.shape[1] == _ENDS:
         times = times[: np.searchsorted(times, known[0, -1], "right")]
-    if len(np.unique(start := times[: 16 * _ENDS])) > _ENDS:  # as a rule, the first few rows are enough
-        times = start
     starts = np.flatnonzero(np.r_[True, times[1:] != times[:-1]][: len(times)])[: _ENDS + 1]
     rows = np.diff(np.r_[starts, len(times)])
     distinct, position = np.unique(np.r_[known[0], times[starts[:_ENDS]]], return_inverse=True)

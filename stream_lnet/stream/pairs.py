@@ -87,7 +87,10 @@ def sum_by_pair(
 def add_to_ends(
     totals: NDArray[np.float64], source: NDArray[np.int32], target: NDArray[np.int32], count: NDArray[np.float32]
 ) -> None:
-    """Add each pair's count to the totals of both its nodes."""
+    """Add each pair's count to the totals of both its nodes. The pairs are sorted by source."""
+    sent, run = np.zeros(len(totals)), 0.0  # a run of one source is summed in a register
     for row in range(len(count)):
-        totals[np.uint32(source[row])] += count[row]
+        run = count[row] + (run if row and source[row] == source[row - 1] else 0.0)
+        sent[np.uint32(source[row])] = run
         totals[np.uint32(target[row])] += count[row]
+    totals += sent

@@ -16,7 +16,7 @@ def rows_at(times, first_origin):
     origin = first_origin + np.arange(len(times))
     ids = pl.Series([str(number) for number in range(11)])
     source, target = np.int32(origin % 11), np.int32(origin % 7)
-    return EventBatch(ids, source, target, np.array(times, float), 1.0 + origin % 2, origin)
+    return EventBatch(ids, source, target, np.array(times, float), 1.0 + origin % 2, origin).sorted()
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)
