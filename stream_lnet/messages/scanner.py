@@ -15,11 +15,13 @@ from stream_lnet.compiled import compiled, inlined
 from stream_lnet.messages import tokens
 from stream_lnet.messages.batch import NO_EVENTS, EventBatch
 from stream_lnet.messages.fields import MAX_DEPTH, MAX_MESSAGE_BYTES, OPTIONAL, ROLES, Fields, Found
-from stream_lnet.messages.times import to_seconds
+from stream_lnet.messages.times import numbers_to_seconds, to_seconds
 from stream_lnet.messages.tokens import CLOSE_ARRAY, CLOSE_OBJECT, COMMA, NO, OPEN_ARRAY, OPEN_OBJECT, QUOTE, byte
 
 _SOURCE, _TARGET, _TIME, _COUNT, _NETWORK = map(ROLES.index, ("source", "target", "time", "count", "network"))
 _OBJECT = _ROOT = _ABSENT = -1  # the role of a key that leads to others; the parent of the first keys; no code
+_SKIPPED, _END = -2, -3  # in a pattern, in place of a role
+_MOST_VALUES = 64  # of a pattern; a wider event is read key by key
 _MOST_KEYS = MAX_DEPTH // 3  # each has a bit of an integer, and a value skipped below them all is not yet too deep
 _LEAST_EVENT_BYTES, _LEAST_MEMBER_BYTES = len('{"a":1,"b":2}'), len('"a":1,')
 _TABLE_BITS = 15  # stays in the CPU's cache
@@ -60,13 +62,13 @@ class Scanner:
             return nothing
         rows = np.repeat(np.arange(len(values)), sizes.clip(0))
         codes, numbers = codes[:, : len(rows)], numbers[:, : len(rows)]
-        time = to_seconds(pl.Series(numbers[0]))
+        time = numbers_to_seconds(numbers[0])
         if len(spelled := np.flatnonzero(codes[_TIME] != _ABSENT)):
             time[spelled] = to_seconds(ids.gather(codes[_TIME, spelled]), timezone=self._timezone)
         networks = None
         if (codes[_NETWORK] != _ABSENT).any():
             networks = pl.concat([pl.Series([""]), ids], rechunk=True).gather(codes[_NETWORK] + 1)
-        batch = EventBatch(ids, codes[_SOURCE], codes[_TARGET], time, numbers[1], rows)
+        batch = EventBatch(ids, codes[_SOURCE].copy(), codes[_TARGET].copy(), time, numbers[1].copy(), rows)
         return Found(batch.compacted() if len(spelled) else batch, networks), np.flatnonzero(sizes < 0).tolist()
 
 
@@ -91,7 +93,9 @@ def _scan(text: NDArray[np.uint8], starts: NDArray[np.int64], keys: NDArray[np.i
     codes, numbers = np.empty((len(ROLES), room), np.int32), np.empty((2, room))
     table = np.zeros(1 << _TABLE_BITS, np.uint32)  # holds a code plus 1
     spans = np.empty((len(text) // _LEAST_MEMBER_BYTES + 2, 2), np.int64)  # by code plus 1: address and length
+    pattern = np.empty((_MOST_VALUES + 1, 3), np.int64)
     events = texts = 0
+    columns, patterned = (codes, numbers, table, spans), False
     for message in range(len(sizes)):
         end = base + starts[message + 1] - 1
         if end - base - starts[message] > MAX_MESSAGE_BYTES:
@@ -100,10 +104,14 @@ def _scan(text: NDArray[np.uint8], starts: NDArray[np.int64], keys: NDArray[np.i
         in_array = byte(at) == OPEN_ARRAY
         at = tokens.past_space(at + in_array)
         while byte(at) == OPEN_OBJECT:
-            at, texts = _read_event(at, base, keys, needed, codes, numbers, np.uint64(event), table, spans, texts)
-            if at == NO:
+            after = NO
+            if patterned:
+                after, texts = _read_alike(at, pattern, columns, np.uint64(event), texts)
+            if after == NO:
+                after, texts, patterned = _read_event(at, base, keys, needed, pattern, columns, np.uint64(event), texts)
+            if after == NO:
                 break
-            event += 1
+            at, event = tokens.past_space(after), event + 1
             if not in_array or byte(at) != COMMA:
                 if (byte(at) == CLOSE_ARRAY or not in_array) and tokens.past_space(at + in_array) == end:
                     sizes[message], events = event - events, event
@@ -114,50 +122,89 @@ def _scan(text: NDArray[np.uint8], starts: NDArray[np.int64], keys: NDArray[np.i
 
 @inlined
 def _read_event(
-    at: int, base: int, keys: Any, needed: int, codes: Any, numbers: Any, event: Any, table: Any, spans: Any, texts: int
-) -> tuple[int, int]:
-    """Read the object at ``at`` into the column ``event``. Returns what follows it, and the number of texts."""
-    codes[_TIME, event] = codes[_NETWORK, event] = _ABSENT
-    numbers[0, event], numbers[1, event] = 0.0, 1.0
-    inside, seen = _ROOT, 0
+    at: int, base: int, keys: Any, needed: int, pattern: Any, columns: Any, event: Any, texts: int
+) -> tuple[int, int, bool]:
+    """Read the object at ``at``. Returns its end, the number of texts, and whether ``pattern`` now describes it.
+
+    A pattern has a row for each value: the address and the length of the text before it, and its role.
+    """
+    _clear(columns, event)
+    inside, seen, values, since = _ROOT, 0, 0, at
     while True:
         at, key = tokens.past_space(at + 1), 0
         while key < len(keys) and not (keys[key, 0] == inside and tokens.same(at, base + keys[key, 2], keys[key, 3])):
             key += 1
         start = tokens.past_colon(at + keys[key, 3] if key < len(keys) else tokens.past_key(at))
         if start == NO or seen >> key & 1:
-            return NO, texts
-        if key == len(keys):
-            at = tokens.past_value(start)
-        else:
+            return NO, texts, False
+        role = _SKIPPED
+        if key < len(keys):
             role, seen = keys[key, 1], seen | 1 << key
-            if role == _OBJECT:
-                if byte(start) != OPEN_OBJECT:
-                    return NO, texts
-                at, inside = start, key
-                continue
-            if role in (_COUNT, _NETWORK) and tokens.is_null(start):
-                at = start + len("null")
-            elif role == _COUNT or (role == _TIME and byte(start) != QUOTE):
-                at, value = tokens.read_number(start)
-                numbers[np.uint8(role == _COUNT), event] = value
-                at = NO if np.isnan(value) else at
-            else:
-                at = tokens.past_string(start) if byte(start) == QUOTE else tokens.past_integer(start)
-                if at == NO:
-                    return NO, texts
-                code = _look_up(table, spans, texts + 1, start, at - start)
-                codes[np.uint8(role), event], texts = code - 1, max(texts, code)
-        if at == NO:
-            return NO, texts
-        at = tokens.past_space(at)
+        if role == _OBJECT:
+            if byte(start) != OPEN_OBJECT:
+                return NO, texts, False
+            at, inside = start, key
+            continue
+        _note(pattern, values, since, start, role)
+        since, texts = _read_value(start, role, columns, event, texts)
+        if since == NO:
+            return NO, texts, False
+        at, values = tokens.past_space(since), values + 1
         while byte(at) == CLOSE_OBJECT:
-            at = tokens.past_space(at + 1)
             if inside == _ROOT:
-                return at if seen & needed == needed else NO, texts
-            inside = keys[inside, 0]
+                _note(pattern, values, since, at + 1, _END)
+                whole = seen & needed == needed
+                return at + 1 if whole else NO, texts, whole and values <= _MOST_VALUES
+            at, inside = tokens.past_space(at + 1), keys[inside, 0]
         if byte(at) != COMMA:
-            return NO, texts
+            return NO, texts, False
+
+
+@inlined
+def _note(pattern: Any, value: int, start: int, end: int, role: int) -> None:
+    row = min(value, _MOST_VALUES)
+    pattern[row, 0], pattern[row, 1], pattern[row, 2] = start, end - start, role
+
+
+@inlined
+def _read_alike(at: int, pattern: Any, columns: Any, event: Any, texts: int) -> tuple[int, int]:
+    """Read an object that differs from the pattern in its values alone, as nearly all of one producer's do."""
+    _clear(columns, event)
+    row = np.uint64(0)
+    while at != NO and tokens.same(at, pattern[row, 0], pattern[row, 1]):
+        at += pattern[row, 1]
+        if pattern[row, 2] == _END:
+            return at, texts
+        at, texts = _read_value(at, pattern[row, 2], columns, event, texts)
+        row += np.uint64(1)
+    return NO, texts
+
+
+@inlined
+def _clear(columns: Any, event: Any) -> None:
+    codes, numbers, _, _ = columns
+    codes[_TIME, event] = codes[_NETWORK, event] = _ABSENT
+    numbers[0, event], numbers[1, event] = 0.0, 1.0
+
+
+@inlined
+def _read_value(start: int, role: int, columns: Any, event: Any, texts: int) -> tuple[int, int]:
+    """Store a value in its role's column. Returns its end, and the number of texts."""
+    codes, numbers, table, spans = columns
+    if role == _SKIPPED:
+        return tokens.past_value(start), texts
+    if role in (_COUNT, _NETWORK) and tokens.is_null(start):
+        return start + len("null"), texts
+    if role == _COUNT or (role == _TIME and byte(start) != QUOTE):
+        end, value = tokens.read_number(start)
+        numbers[np.uint8(role == _COUNT), event] = value
+        return NO if np.isnan(value) else end, texts
+    end = tokens.past_string(start) if byte(start) == QUOTE else tokens.past_integer(start)
+    if end == NO:
+        return NO, texts
+    code = _look_up(table, spans, texts + 1, start, end - start)
+    codes[np.uint8(role), event] = code - 1
+    return end, max(texts, code)
 
 
 @inlined

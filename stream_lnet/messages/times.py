@@ -99,7 +99,7 @@ def to_seconds(column: pl.Series, *, timezone: str | None = None, unit: str | No
     """What ``parse_time`` gives for each entry of a column, and NaN where it would refuse."""
     dtype, zone = column.dtype, parse_zone(timezone)
     if dtype.is_numeric():
-        return _numbers_to_seconds(column.cast(pl.Float64).to_numpy(), unit)
+        return numbers_to_seconds(column.cast(pl.Float64).to_numpy(), unit)
     if dtype in (pl.Datetime, pl.Date):
         return _dates_to_seconds(column, zone)
     if dtype in (pl.Duration, pl.Time):
@@ -160,7 +160,8 @@ def _seconds_or_nan(value: object, zone: tzinfo, unit: str | None) -> float:
     return math.nan
 
 
-def _numbers_to_seconds(numbers: NDArray[np.float64], unit: str | None) -> NDArray[np.float64]:
+def numbers_to_seconds(numbers: NDArray[np.float64], unit: str | None = None) -> NDArray[np.float64]:
+    """`to_seconds` for an array of numbers. The result is a new array."""
     if unit is None and len(numbers) and -_UNIT_FROM["ms"] < numbers.min() and numbers.max() < _UNIT_FROM["ms"]:
         return numbers.copy()
     size = np.abs(numbers)
@@ -189,7 +190,7 @@ def _strings_to_seconds(column: pl.Series, zone: tzinfo, unit: str | None) -> ND
     """Read the whole column as its middle entry is written, and those that differ one by one."""
     shape = _ISO_SHAPE.fullmatch(column[len(column) // 2] or "") if len(column) else None
     if shape is None:
-        seconds = _numbers_to_seconds(column.cast(pl.Float64, strict=False).to_numpy(), unit)
+        seconds = numbers_to_seconds(column.cast(pl.Float64, strict=False).to_numpy(), unit)
     else:
         gap, second, fraction, offset = shape.groups()
         layout = "%Y-%m-%d" + (f"{gap}%H:%M" if gap else "") + ":%S" * bool(second) + "%.f" * bool(fraction)

@@ -3,10 +3,9 @@
 A position is a memory address, unchecked. That is safe in text that ends with ``PADDING``: no token holds a zero
 byte, so each function stops at the first one, and looks at most seven bytes past it. A function that finds anything
 invalid or unusual returns ``NO``, and leaves the verdict to a full parser.
-
-numba renews its cache of ``scanner.py`` only when that file changes: touch it after editing this one.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,8 +26,10 @@ _NULL, _TRUE, _FALSE = (np.uint64(int.from_bytes(text, "little")) for text in (b
 _ONES, _TOPS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio: the usual multiplier for hashing
 _MOST_DIGITS = 19  # always fit in 64 bits
+_LONGEST_INTEGER = 40  # characters, as of a 128-bit id; the parser refuses some that are far longer
 _POWERS = np.array([float(10**power) for power in range(_MOST_DIGITS)])  # each is exact
 _MOST_DEPTH = 60  # of a skipped value: one bit of an integer for each level
+_intrinsic: Callable[[Any], Any] = intrinsic  # its own type counts the context among the arguments
 
 
 def _loader(bits: int, kind: types.Integer) -> Any:
@@ -43,7 +44,7 @@ byte = _loader(8, types.int64)
 _word = _loader(64, types.uint64)  # little-endian, as on all platforms of numba
 
 
-@intrinsic
+@_intrinsic
 def _trailing_zeros(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         return builder.cttz(arguments[0], ir.IntType(1)(0))
@@ -51,7 +52,7 @@ def _trailing_zeros(_: Any, value: Any) -> Any:
     return types.int64(types.uint64), generate
 
 
-@intrinsic
+@_intrinsic
 def _fused(_: Any, x: Any, y: Any, z: Any) -> Any:
     """``x * y + z``, rounded once."""
 
@@ -161,7 +162,8 @@ def _whole_part(at: int) -> tuple[int, Any]:
 def past_integer(at: int) -> int:
     """Past an integer that is written as Python would write it, which -0 is not."""
     negative = byte(at) == _MINUS
-    return NO if negative and byte(at + 1) == _ZERO else _whole_part(at + negative)[0]
+    end = _whole_part(at + negative)[0]
+    return NO if (negative and byte(at + 1) == _ZERO) or end - at > _LONGEST_INTEGER else end
 
 
 @inlined

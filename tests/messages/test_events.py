@@ -91,3 +91,9 @@ def test_whatever_comes_events_read_are_those_kept_and_those_rejected(values):
 def test_two_roles_cannot_share_a_field():
     with pytest.raises(InputError, match=r"--source and --count both read the field 'count'; pass --count none"):
         Fields(source="count")
+
+
+@pytest.mark.parametrize("name", ["", "flow.", 'a"b', "\udcff"])
+def test_a_field_name_that_json_cannot_spell_plainly_is_refused(name):
+    with pytest.raises(InputError, match=r"--source is .*write a name"):
+        Fields(source=name)

@@ -59,7 +59,10 @@ def test_no_message_that_is_one_byte_off_is_misread(fields, value):
         taken += len(scanned(fields, [head, head + tail, tail]))
         for middle in (b"", value[place : place + 1]):
             for codes in (range(128), [0x80], [0xC3], [0xFF]):  # bad UTF-8 in one id turns all its neighbours away
-                taken += len(scanned(fields, [head + bytes([code]) + middle + tail for code in codes]))
+                changed = [head + bytes([code]) + middle + tail for code in codes]
+                taken += len(scanned(fields, changed))
+                # After a whole message, each is first tried against that one's pattern.
+                scanned(fields, [message for each in changed for message in (value, each)])
     assert taken > 100
 
 
@@ -101,6 +104,20 @@ def test_numbers_become_the_nearest_float_even_beside_a_tie():
 def test_ids_that_outnumber_the_table_keep_apart():
     values = [b'{"source":"host-%d","target":%d,"time":1}' % (row % 50_000, row) for row in range(100_000)]
     assert len(scanned(FLAT, values)) == len(values)
+
+
+@pytest.mark.parametrize("members", [60, 61, 62, 200])
+def test_events_wider_than_a_pattern_are_read_alike(members):
+    extras = {f"x{number}": number for number in range(members)}
+    values = [json.dumps({**extras, "source": row, "target": "b", "time": row}).encode() for row in range(3)]
+    assert scanned(FLAT, values) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("role", ["source", "target", "network", "x"])
+def test_an_integer_of_thousands_of_digits_is_read_as_the_parser_reads_it(role):
+    members = {"source": "1", "target": "2", "time": "3", role: "9" * 5000}
+    value = "{" + ",".join(f'"{name}":{text}' for name, text in members.items()) + "}"
+    assert 1 in scanned(FLAT, [value.encode(), PLAIN[0][1]])
 
 
 def test_messages_too_deep_or_too_large_are_left_to_the_parser():
