@@ -1,4 +1,4 @@
-"""A shard's input, in rounds: fetched, unpacked and decoded while the engine works on the round before."""
+"""A shard's input, in rounds: fetched, unpacked and decoded."""
 
 import asyncio
 import gc

@@ -26,6 +26,11 @@ PROBE_SECONDS = 5.0  # without the partitions' ends for this long, the instance 
 LAST_COMMIT_SECONDS = 15.0  # on a stop; within the 30 s that Kubernetes grants by default
 
 
+def _keep_freed_memory() -> None:
+    """Once glibc has freed a block this large, it reuses smaller ones instead of having each mapped and zeroed anew."""
+    bytes(30 * 2**20)
+
+
 class Service:
     """One instance. `stop` and `finish` may be called from any thread, and from a signal handler."""
 
@@ -43,6 +48,7 @@ class Service:
 
         Raises a StreamLnetError if it cannot start, or for a cause that no retry would mend. It outlasts an outage.
         """
+        _keep_freed_memory()
         with ThreadPoolExecutor(1, "engine") as worker, Loop() as loop:
             loop.run(self._serve(worker, on_start))
         return self._reporter.publish()

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from aiokafka import errors
 
+from stream_lnet.kafka.ahead import ReadAhead
 from stream_lnet.kafka.connection import Connection, describe, raise_if_lasting
 from stream_lnet.kafka.fetcher import open_fetcher
 from stream_lnet.kafka.group import Membership
@@ -93,9 +94,14 @@ class Shard:
             await self._process(reader, processor, writer)
 
     async def _process(self, reader: Reader, processor: Processor, writer: Writer) -> None:
-        """The next round is read, and the last commit is written, while the engines work."""
+        """The next rounds are read, and the last commit is written, while the engines work."""
         context = self._context
-        reading = asyncio.create_task(reader.read((), context.stops))
+        # A pause must take hold at once, and the many shards of a keyed service would each hold their own rounds.
+        ahead = ReadAhead(
+            lambda: reader.read(processor.paused, context.stops),
+            eager=lambda: not (processor.paused or context.settings.keyed),
+        )
+        fetching, reading = asyncio.create_task(ahead.run()), asyncio.create_task(ahead.next())
         stopping = asyncio.create_task(context.stopping.wait())
         writing: asyncio.Task[None] | None = None
         try:
@@ -108,20 +114,23 @@ class Shard:
                 if processor.busy:
                     await self._work(processor.work)
                     continue
-                await asyncio.wait(filter(None, [reading, stopping, writing]), return_when=asyncio.FIRST_COMPLETED)
+                tasks = filter(None, [fetching, reading, stopping, writing])
+                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                if fetching.done():
+                    fetching.result()
                 if reading.done():
                     round_ = reading.result()
-                    reading = asyncio.create_task(reader.read(processor.paused, context.stops))
+                    reading = asyncio.create_task(ahead.next())
                     await self._work(processor.take, round_)
                     context.reporter.advanced(self._number, processor.offsets)
-            reading.cancel()
+            fetching.cancel()
             if writing:
                 await writing
             if processor.changed:
                 writing = await self._start_commit(processor, writer)
                 await writing
         finally:
-            for task in filter(None, [reading, stopping, writing]):
+            for task in filter(None, [fetching, reading, stopping, writing]):
                 task.cancel()
 
     def _commit_is_due(self, processor: Processor) -> bool:
