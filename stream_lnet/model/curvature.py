@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled
+from stream_lnet.compiled import compiled, in_parallel
 from stream_lnet.model.counts import Floats
 from stream_lnet.model.moments import Rates, as_features, tasks
 from stream_lnet.model.objective import INTERVAL_PRIOR_EVENTS, NODE_PRIOR_EVENTS, Objective, Point
 
 _ROUNDING = 1e-6  # the relative error of a float32 block, added to its diagonal to keep it positive
 _REACH = 2.0  # a row far from its optimum moves its log rates by about this much in one step, at most
+_MOST_SHARES, _SHARED_VALUES = 4, 16_000_000  # each thread's share needs blocks of its own: at most 64 MB in all
 _TINY = 1e-12  # stands in for the curvature of a direction that has none
 
 
@@ -121,12 +122,23 @@ def _node_information(objective: Objective, point: Point) -> list[NDArray[np.flo
     counts, factors = objective.counts, point.factors
     size = max(factors.ranks[:2])
     products = lower_triangle(size + 1)
-    sums = [np.zeros((1, nodes, len(products)), np.float32) for nodes in (counts.pairs.sources, counts.pairs.targets)]
-    for intervals in tasks(counts, objective.cover):
-        rates = Rates.of(factors, counts, objective.cover, intervals)
-        of_source = as_features(rates.left[..., : rates.rank], size)
-        of_target = as_features(factors.target_factors @ factors.slices[intervals].transpose(0, 2, 1), size)
-        rates.add_moments(products, of_source, of_target, *sums)
+    sizes = counts.pairs.sources, counts.pairs.targets
+
+    def summed(runs: list[slice]) -> list[NDArray[np.float32]]:
+        sums = [np.zeros((1, nodes, len(products)), np.float32) for nodes in sizes]
+        for intervals in runs:
+            rates = Rates.of(factors, counts, objective.cover, intervals)
+            of_source = as_features(rates.left[..., : rates.rank], size)
+            of_target = as_features(factors.target_factors @ factors.slices[intervals].transpose(0, 2, 1), size)
+            rates.add_moments(products, of_source, of_target, *sums)
+        return sums
+
+    runs = tasks(counts, objective.cover)
+    shares = max(1, min(len(runs), _MOST_SHARES, _SHARED_VALUES // (sum(sizes) * len(products))))
+    sums, *others = in_parallel(summed, [runs[first::shares] for first in range(shares)])
+    for other in others:
+        sums[0] += other[0]
+        sums[1] += other[1]
     blocks = []
     for total, rank in zip(sums, factors.ranks, strict=False):
         own = ((products < rank) | (products == size)).all(1)  # drops the padding of the smaller rank

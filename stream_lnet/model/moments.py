@@ -14,7 +14,7 @@ from stream_lnet.model.simd import STRIP
 
 Features = NDArray[np.float32]  # (intervals or 1, nodes, width)
 
-_TASK_CELLS = 4_000_000  # about a millisecond of work, which is worth handing to a thread
+_TASK_CELLS = 1_000_000  # about a millisecond of work, which is worth handing to a thread
 _TASK_ROWS = 16_384  # intervals times nodes: a task's moments then stay in the cache
 
 

@@ -3,8 +3,6 @@
 A *tile* is ``ROWS`` rows of ``LANES`` float32 values, held in registers. A *strip* is ``STRIP`` values.
 The vectors are LLVM's portable ones, which it splits to fit any CPU. Arrays are C-contiguous float32 and are
 addressed by flat offset, unchecked.
-
-numba renews its cache of ``kernels.py`` only when that file changes: touch it after editing this one.
 """
 
 from collections.abc import Callable
@@ -12,11 +10,12 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, models, register_model
 
 ROWS = 4  # four independent chains hide the latency of a multiply-add
-LANES = 16  # one AVX-512 register, two of AVX2, four of NEON
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES  # type: ignore[attr-defined]
+LANES = 16 if "+avx512f" in _FEATURES else 8  # a wider tile than the registers hold would spill to memory
 STRIP = 8  # feature vectors are padded to a multiple of this
 
 _EXPONENT_LIMITS = (-72.0, 88.0)  # products with features stay normal floats, and sums stay finite

@@ -3,12 +3,14 @@
 import logging
 from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Self
+from functools import partial
+from operator import call
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import serial_blas
+from stream_lnet.compiled import in_parallel, serial_blas
 from stream_lnet.errors import CheckpointError
 from stream_lnet.messages.alerts import Alert
 from stream_lnet.messages.batch import EventBatch, Rejection
@@ -26,6 +28,7 @@ from stream_lnet.stream.window import Window
 
 FIXED_SETTINGS = ("bin_width", "kind", "ranks", "window_bins")  # those that give a saved state its shape
 ROLES = ("source", "target")
+_THREADED_PAIRS = 5000  # the work for a lighter bin is mostly Python's, which threads would only slow
 
 _log = logging.getLogger(__name__)
 
@@ -166,10 +169,7 @@ class Engine:
                 *(self.network, index * self.settings.bin_width, left_out),
             )
         events = float(window.bins[-1].count.sum(dtype=np.float64)) + left_out
-        slots = window.nodes.slots
-        self._tracker.update(window.bins, self._structure.starts, slots, window.pushed)
-        alerts = self._structure.observe(window.bins, slots, self._tracker.positions, window.nodes.names)
-        alerts = [*alerts, *self._volume.observe(index, events, window, self._structure.regime)]
+        alerts = [*self._fit_and_look(), *self._volume.observe(index, events, window, self._structure.regime)]
         moved = self._report_moved(departed)
         return replace(
             self._update(index, index + 1, events, alerts),
@@ -177,6 +177,16 @@ class Engine:
             moved=moved,
             departed=departed,
         )
+
+    def _fit_and_look(self) -> list[Alert]:
+        """The detector judges a bin by groups from earlier fits, so it need not wait for this bin's."""
+        window, slots = self._window, self._window.nodes.slots
+        fit = partial(self._tracker.update, window.bins, tuple(self._structure.starts), slots, window.pushed)
+        look = partial(self._structure.observe, window.bins, slots, window.nodes.names)
+        jobs: list[Callable[[], Any]] = [look, fit]
+        alerts: list[Alert] = in_parallel(call, jobs, len(window.bins[-1].count) >= _THREADED_PAIRS)[0]
+        self._structure.review(window.bins, self._tracker.positions)
+        return alerts
 
     def _update(self, start: int, end: int, events: float, alerts: list[Alert]) -> Update:
         width, nodes, intervals = self.settings.bin_width, len(self._window.nodes), self._structure.intervals()

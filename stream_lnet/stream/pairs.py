@@ -73,7 +73,7 @@ def sum_by_pair(
     sources, targets, sums = np.empty_like(source), np.empty_like(target), np.zeros(len(count))
     pairs = 0
     for node in range(nodes):
-        last = -1
+        last = np.int64(-1)
         for at in range(places[1, node - 1] if node else np.uint32(0), places[1, node]):
             other = np.int64(by_source[at] >> _HALF)
             pairs, last = pairs + (other != last), other

@@ -26,7 +26,7 @@ _NUMERIC_KINDS = "biuf"
 
 def pack(state: State) -> bytes:
     """Write a state as one record. Equal states give equal bytes."""
-    blocks: list[bytes] = []
+    blocks: list[Any] = []
     size = 0
 
     def set_aside(value: object) -> object:
@@ -35,7 +35,7 @@ def pack(state: State) -> bytes:
             return value.item()
         if not isinstance(value, np.ndarray) or value.dtype.kind not in _NUMERIC_KINDS:
             raise TypeError(f"a state holds JSON values and numeric arrays, not {value!r}")
-        blocks.append(value.tobytes())
+        blocks.append(value.ravel().view(np.uint8))  # as a rule, not a copy
         size += value.nbytes
         return {_ARRAY: [value.dtype.str, value.shape, size - value.nbytes]}
 

@@ -60,8 +60,8 @@ class StructureDetector:
     def intervals(self) -> list[Interval]:
         return self._ledger.intervals()
 
-    def observe(self, window: Sequence[Bin], slots: int, positions: Positions, names: Names) -> list[Alert]:
-        """Take in the newest bin of the window, after the fit has."""
+    def observe(self, window: Sequence[Bin], slots: int, names: Names) -> list[Alert]:
+        """Take in the newest bin of the window. `review` must follow."""
         if not self._watch.seen:
             self._watch.plan.baseline_from = window[0].index
         self._ledger.roll(window[0].index, window[-1].index)
@@ -70,8 +70,11 @@ class StructureDetector:
         alert = None
         if self._watch.seen >= self._settings.warm_up_bins:
             alert = self._check_up(names) or self._look(scores.shape, names)
-        self._watch.review(window, positions)
         return [alert] if alert else []
+
+    def review(self, window: Sequence[Bin], positions: Positions) -> None:
+        """Learn from the fit, once that has taken in the newest bin too."""
+        self._watch.review(window, positions)
 
     def forget(self, slots: NDArray) -> None:
         """These nodes are evicted."""

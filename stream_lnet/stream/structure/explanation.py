@@ -78,6 +78,8 @@ def _ring_scores(
         ring = np.flatnonzero(standard > bar)
         if np.count_nonzero(inside[ring]) < 2:
             return np.full(len(scores), -np.inf)
+        if np.array_equal(standard > bar, inside):
+            break
     return standard
 
 

@@ -11,6 +11,7 @@ from stream_lnet.compiled import compiled, vectorised
 Table = NDArray[np.float32]
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio: the usual multiplier for hashing
+_COPIES = 4  # of a small table, filled in turn: an addition to a cell would otherwise wait for the one before
 MAX_RAKES = 25  # the margins that converge slowly are those that hardly affect the cells
 RAKE_TOLERANCE = 0.003  # chi-square a column that may be left: far below the noise, which is 1
 PRIOR_EVENTS = 0.5  # spread over each row while raking, so that any margins can be met
@@ -21,10 +22,24 @@ SKEW_SHARE = 1 / 3  # of the observed count in the variance: makes a Poisson sco
 @compiled
 def scatter(table: Table, row_of: NDArray, column_of: NDArray, own: NDArray, other: NDArray, weight: NDArray) -> None:
     """Add weights to one role (rows, columns) of a table. A node mapped to -1 is left out."""
+    rows, columns = table.shape
+    if _COPIES * 4 * table.size > len(weight):
+        for k in range(len(weight)):
+            row, column = row_of[np.uint32(own[k])], column_of[np.uint32(other[k])]
+            if row >= 0 and column >= 0:
+                table[np.uint32(row), np.uint32(column)] += weight[k]
+        return
+    # The first row and column take what is left out.
+    copies = np.zeros((rows + 1) * (columns + 1) * _COPIES, np.float32)
+    row_at = ((row_of + 1) * ((columns + 1) * _COPIES)).astype(np.uint32)
+    column_at = ((column_of + 1) * _COPIES).astype(np.uint32)
     for k in range(len(weight)):
-        row, column = row_of[np.uint32(own[k])], column_of[np.uint32(other[k])]
-        if row >= 0 and column >= 0:
-            table[np.uint32(row), np.uint32(column)] += weight[k]
+        copies[row_at[np.uint32(own[k])] + column_at[np.uint32(other[k])] + np.uint64(k & _COPIES - 1)] += weight[k]
+    cells = copies.reshape(rows + 1, columns + 1, _COPIES)
+    for row in range(rows):
+        for column in range(columns):
+            for copy in range(_COPIES):
+                table[row, column] += cells[row + 1, column + 1, copy]
 
 
 @compiled

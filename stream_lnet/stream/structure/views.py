@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_lnet.compiled import in_parallel
 from stream_lnet.stream.settings import NetworkKind
 from stream_lnet.stream.structure import kernels
 from stream_lnet.stream.structure.activity import match_activity
@@ -17,6 +17,7 @@ from stream_lnet.stream.structure.kernels import Table
 PARTNER_CELLS = 1 << 16  # up to 256 nodes each pair has a cell; past that, partners share columns
 REVERSAL = 0.5  # share of a node's events that must turn round; less is ordinary change in how much it sends
 KEPT_ENTRIES = 2  # of a table, for each pair of its bin: such a table is smaller than the bin, and quicker to add
+THREADED_PAIRS = 300_000  # about a millisecond of counting, which is worth sharing with a thread
 FEWEST_PARTNER_COLUMNS = 16  # still shows a node that turns to a handful of partners
 
 
@@ -92,7 +93,12 @@ class View:
             return Reading(score * kept, variance * kept, np.sqrt(square) * kept)
         return Reading(score, variance, suspicion)
 
-    def table(self, layers: Iterable[Layer]) -> Table:
+    def table(self, layers: Sequence[Layer]) -> Table:
+        if len(layers) > 1 and not self.lasting and _is_heavy(layers):
+            return np.add(*in_parallel(self._table, (layers[::2], layers[1::2])))
+        return self._table(layers)
+
+    def _table(self, layers: Sequence[Layer]) -> Table:
         table = np.zeros(self.shape, np.float32)
         for layer in layers:
             self.add(table, layer)
@@ -127,15 +133,23 @@ class View:
         """
         if self.least_shift:
             return self.halves(old)
-        slots = len(self.row_of)
-        matched = (match_activity(of_half(old, half), of_half(new, half), slots, self.undirected) for half in (0, 1))
-        return self.halves(chain(*matched))
+
+        def matched(half: int) -> Table:
+            slots = len(self.row_of)
+            return self.table(match_activity(of_half(old, half), of_half(new, half), slots, self.undirected))
+
+        even, odd = in_parallel(matched, (0, 1), _is_heavy(old))
+        return even, odd
 
     def halves(self, layers: Iterable[Layer]) -> tuple[Table, Table]:
         tables = self.table(()), self.table(())
         for layer in layers:
             self.add(tables[layer.half], layer)
         return tables
+
+
+def _is_heavy(layers: Sequence[Layer]) -> bool:
+    return sum(len(layer.weight) for layer in layers) >= THREADED_PAIRS
 
 
 def group_view(groups: NDArray[np.int32], kind: NetworkKind) -> View:

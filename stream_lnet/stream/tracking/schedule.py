@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from stream_lnet.stream.bins import Bin
 
 HEAVY_PAIRS = 20_000  # in a bin; the refit of a lighter stream costs too little to be worth putting off
-PAIRS_PER_NODE = 200  # in the newest interval, for each bin between two refits; a node is then placed within a few %
+PAIRS_PER_NODE = 100  # in the newest interval, for each bin between two refits; a node is then placed within a few %
 LONGEST_STRIDE = 16  # bins: the longest that a rare new node waits for its embedding
 MOST_UNKNOWN = 0.01  # share of a bin's pairs that the fit may know nothing about
 _SAMPLED_PAIRS = 2000  # enough to tell that share
@@ -22,9 +22,9 @@ def can_wait(interval: Sequence[Bin], ordinal: int, sources: NDArray[np.bool_], 
     newest = interval[-1]
     if len(newest.count) < HEAVY_PAIRS:
         return False
-    nodes = max(np.count_nonzero(sources), np.count_nonzero(targets), 1)
+    nodes = max(int(sources.sum()), int(targets.sum()), 1)
     pairs = sum(len(each.count) for each in interval)
-    stride = int(min(pairs // (PAIRS_PER_NODE * nodes), len(interval) // 2, LONGEST_STRIDE))
+    stride = min(pairs // (PAIRS_PER_NODE * nodes), len(interval), LONGEST_STRIDE)
     # A power of two, so that no refit is passed over while the stride grows.
     if not stride or ordinal % (1 << stride.bit_length() - 1) == 0:
         return False
