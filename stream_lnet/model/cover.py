@@ -4,6 +4,7 @@ Either way the cells form rectangles, so that one dense kernel serves both.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise, product
 from typing import Any
 
@@ -39,13 +40,17 @@ class Cover:
     scale: float  # 1/2 in a symmetric network, whose pairs are visited from both ends
     seed: int | None = None  # of the sample; None for all cells
 
-    @property
+    @cached_property
+    def _intervals(self) -> Indices:
+        return self.blocks[:, 0].copy()
+
+    @cached_property
     def cells(self) -> int:
         return int((self.blocks[:, 2] - self.blocks[:, 1]) @ (self.blocks[:, 4] - self.blocks[:, 3]))
 
     def layout(self, intervals: slice) -> tuple[Any, ...]:
         """The blocks of some intervals, as the kernel takes them."""
-        first, last = np.searchsorted(self.blocks[:, 0], (intervals.start, intervals.stop))
+        first, last = self._intervals.searchsorted(intervals.start), self._intervals.searchsorted(intervals.stop)
         return self.blocks[first:last], self.source_order, self.target_order, self.target_place, *self.patches
 
 

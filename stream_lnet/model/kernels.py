@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stream_lnet.compiled import compiled
+from stream_lnet.compiled import compiled, inlined
 from stream_lnet.model import simd
 from stream_lnet.model.simd import LANES, ROWS, STRIP
 
@@ -25,7 +25,7 @@ def add_event_moments(
 ) -> None:  # fmt: skip
     """Add the moments of sparse counts, sorted by source in each interval. The width is a multiple of ``STRIP``."""
     sources, width = source_moments.shape[1:]
-    targets = target_moments.shape[1]
+    targets, arrays, one = target_moments.shape[1], (target_features, target_moments), np.uint64(1)
     for interval in range(len(bounds) - 1):
         own_base = interval % len(source_features) * sources * width
         other_base = interval % len(target_features) * targets * width
@@ -38,15 +38,27 @@ def add_event_moments(
                 row = node * width + strip
                 own = simd.load_strip(source_features, own_base + row)
                 total = simd.load_strip(source_moments, row_base + row)
-                cell = first
-                while cell < last and source[cell] == node:
-                    value, column = count[cell], target[cell] * width + strip
-                    total = simd.scale_add(value, simd.load_strip(target_features, other_base + column), total)
-                    so_far = simd.load_strip(target_moments, column_base + column)
-                    simd.store_strip(target_moments, column_base + column, simd.scale_add(value, own, so_far))
-                    cell += np.uint64(1)
-                simd.store_strip(source_moments, row_base + row, total)
+                cell, other = first, simd.zero_strip()
+                # Two cells at a time, into two sums, since each addition must wait for the last.
+                while cell + one < last and source[cell + one] == node:
+                    column, second = target[cell] * width + strip, target[cell + one] * width + strip
+                    total = _add_event(count[cell], own, total, arrays, other_base + column, column_base + column)
+                    other = _add_event(count[cell + one], own, other, arrays, other_base + second, column_base + second)
+                    cell += one + one
+                if cell < last and source[cell] == node:
+                    column = target[cell] * width + strip
+                    total = _add_event(count[cell], own, total, arrays, other_base + column, column_base + column)
+                    cell += one
+                simd.store_strip(source_moments, row_base + row, simd.scale_add(np.float32(1), other, total))
             first = cell
+
+
+@inlined
+def _add_event(count: Any, own: Any, total: Any, arrays: Any, features_at: int, moments_at: int) -> Any:
+    """Add to the target's moments, and return the source's ``total`` with the target's features added."""
+    features, moments = arrays
+    simd.store_strip(moments, moments_at, simd.scale_add(count, own, simd.load_strip(moments, moments_at)))
+    return simd.scale_add(count, simd.load_strip(features, features_at), total)
 
 
 @compiled
@@ -78,37 +90,37 @@ def add_rate_moments(
     own_features, own_sums = rank + 1, rank + 1 + moments
 
     for block in range(len(blocks)):
-        interval, top, bottom, begin, end, weight, layers, patched = blocks[block]
-        interval -= first_interval
+        number, top, bottom, begin, end, weight, layers, patched = blocks[block]
+        interval = np.uint64(number - first_interval)
         level = interval_offset[interval] + np.log(weight / layers)
         place = target_place[begin // target_place.shape[1]]
-        of_source, of_target = interval % len(source_features), interval % len(target_features)
-        to_source, to_target = interval % len(source_moments), interval % len(target_moments)
+        of_source, of_target = interval % np.uint64(len(source_features)), interval % np.uint64(len(target_features))
+        to_source, to_target = interval % np.uint64(len(source_moments)), interval % np.uint64(len(target_moments))
         for start in range(begin, end, PANEL):
             columns = min(PANEL, end - start)
             padded = -(-columns // LANES) * LANES
             for c in range(padded):
-                j = target_order[start + min(c, columns - 1)]
+                j = np.uint64(target_order[np.uint64(start + min(c, columns - 1))])
                 for k in range(rank):
-                    space[exponents + k * stride + c] = right[0, j, k]
-                space[exponents + rank * stride + c] = target_offset[j] * _LOG2_E if c < columns else -np.inf
+                    space[np.uint64(exponents + k * stride + c)] = right[0, j, k]
+                space[np.uint64(exponents + rank * stride + c)] = target_offset[j] * _LOG2_E if c < columns else -np.inf
                 for m in range(moments):
                     value = (
                         target_features[of_target, j, products[m, 0]] * target_features[of_target, j, products[m, 1]]
                     )
-                    space[features + m * stride + c] = value
-                    space[sums + m * stride + c] = 0
+                    space[np.uint64(features + m * stride + c)] = value
+                    space[np.uint64(sums + m * stride + c)] = 0
 
             for row in range(top, bottom, ROWS):
                 rows = min(ROWS, bottom - row)
                 for r in range(ROWS):
-                    i = source_order[row + min(r, rows - 1)]
+                    i = np.uint64(source_order[np.uint64(row + min(r, rows - 1))])
                     for k in range(rank):
                         own[k, r] = left[interval, i, k] * _LOG2_E
-                    own[rank, r] = (source_offset[i] + level) * _LOG2_E if r < rows else -np.inf
+                    own[np.uint64(rank), r] = (source_offset[i] + level) * _LOG2_E if r < rows else -np.inf
                     for m in range(moments):
                         value = source_features[of_source, i, products[m, 0]]
-                        own[own_features + m, r] = value * source_features[of_source, i, products[m, 1]]
+                        own[np.uint64(own_features + m), r] = value * source_features[of_source, i, products[m, 1]]
 
                 for c in range(0, padded, LANES):
                     tile = simd.add(simd.down(own, rank * ROWS), simd.across(space, exponents + rank * stride + c))
@@ -132,14 +144,14 @@ def add_rate_moments(
                         simd.add_column_sums(space, sums + m * stride + c, tile, mine)
                     simd.store_row_sums(own, (own_sums + m) * ROWS, total)
                 for r in range(rows):
-                    i = source_order[row + r]
+                    i = np.uint64(source_order[np.uint64(row + r)])
                     for m in range(moments):
-                        source_moments[to_source, i, m] += own[own_sums + m, r]
+                        source_moments[to_source, i, m] += own[np.uint64(own_sums + m), r]
 
             for c in range(columns):
-                j = target_order[start + c]
+                j = np.uint64(target_order[np.uint64(start + c)])
                 for m in range(moments):
-                    target_moments[to_target, j, m] += space[sums + m * stride + c]
+                    target_moments[to_target, j, m] += space[np.uint64(sums + m * stride + c)]
 
 
 @compiled

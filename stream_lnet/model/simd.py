@@ -173,6 +173,11 @@ def store_row_sums(builder: ir.IRBuilder, data: Any, offset: Any, tile: Any) -> 
 
 
 @_operation(_STRIP)
+def zero_strip(builder: ir.IRBuilder) -> Any:
+    return _STRIP.machine_type(0.0)
+
+
+@_operation(_STRIP)
 def load_strip(builder: ir.IRBuilder, data: Any, offset: Any) -> Any:
     return builder.load(_at(builder, data, offset, STRIP), align=4)
 

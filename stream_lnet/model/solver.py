@@ -21,7 +21,7 @@ _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 _SHORTENINGS = 12  # by then a step is too short to tell from rounding
 _ROUNDING = 2e-6  # the error of the objective for each event
 _CALM_STEPS = 5  # progress is judged over several steps, as single ones can be short
-_REFRESH = (3, 1.5, 20)  # the curvature is renewed after 3 steps, then at 1.5 times as many, or every 20
+_REFRESH = (4, 3, 20)  # the curvature is renewed after 4 steps, then at 3 times as many, or every 20
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def solve(
             done = len(gains)
             if done >= refresh_at:
                 curvature = Curvature(objective, point)
-                refresh_at = min(max(done + _REFRESH[0], int(done * _REFRESH[1])), done + _REFRESH[2])
+                refresh_at = min(max(done + _REFRESH[0], done * _REFRESH[1]), done + _REFRESH[2])
             found = _line_search(objective, point, memory.direction(point.gradient, curvature))
             if found is None:
                 converged = not memory.steps  # not even a plain step descends: only rounding is left

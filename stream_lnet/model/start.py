@@ -1,10 +1,11 @@
 """Start values for a cold fit, at a cost linear in events and nodes."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from stream_lnet.compiled import serial_blas
+from stream_lnet.compiled import compiled, serial_blas
 from stream_lnet.model.basis import balanced
 from stream_lnet.model.counts import Counts, Floats
 from stream_lnet.model.cover import choose_cover
@@ -16,6 +17,7 @@ from stream_lnet.model.objective import INTERVAL_PRIOR_EVENTS, NODE_PRIOR_EVENTS
 _SPARE_DIRECTIONS = 4  # subspace iteration converges faster when it carries more directions than it keeps
 _POWER_ROUNDS = 3  # on each unfolding apart, which works from a random start
 _JOINT_ROUNDS = 3  # on all three modes together, which removes most of the noise
+_SETTLED = 0.98  # either kind of round ends early once this share of its result lies in the subspace that it began with
 _HALVINGS = 10  # of a pattern, at most, while that raises the likelihood
 
 
@@ -70,7 +72,7 @@ class _LogCounts:
     def __init__(self, counts: Counts, node_effects: bool, baseline_rate: float) -> None:
         pairs = counts.pairs
         self.symmetric = pairs.symmetric
-        self._logs = replace(counts, count=np.log1p(2 * counts.count))
+        self._logs = replace(counts, count=np.log(1 + 2 * counts.count))
         margins, shares = self._logs.margins, self._logs.shares
         size = pairs.sources * pairs.targets
         mean = (margins.interval + INTERVAL_PRIOR_EVENTS) * (2 if pairs.symmetric else 1) / size
@@ -100,9 +102,21 @@ class _LogCounts:
             (by_source, self._source, self.source_scale, self._target, target),
             (by_target, self._target, self.target_scale, self._source, source),
         ):
-            expected = own[:, None] * (self._level[:, None] * (other @ given))[:, None, :]
-            results.append((sums[..., : given.shape[-1]] - expected) * (self._weight[:, None] * scale)[..., None])
+            results.append(_centred(sums, own, self._level[:, None] * (other @ given), self._weight, scale))
         return results[0], results[1]
+
+
+@compiled
+def _centred(sums: Any, own: Floats, levels: Floats, weight: Floats, scale: Floats) -> Floats:
+    """``(sums[l, i, k] - own[i] * levels[l, k]) * weight[l] * scale[i]``, for the columns that ``levels`` has."""
+    result = np.empty((len(levels), len(own), levels.shape[1]))
+    for interval in range(len(levels)):
+        for i in range(len(own)):
+            for k in range(levels.shape[1]):
+                result[interval, i, k] = (
+                    (sums[interval, i, k] - own[i] * levels[interval, k]) * weight[interval] * scale[i]
+                )
+    return result
 
 
 def _decompose(tensor: _LogCounts, ranks: tuple[int, ...], rng: np.random.Generator) -> tuple[Floats, ...]:
@@ -114,26 +128,39 @@ def _decompose(tensor: _LogCounts, ranks: tuple[int, ...], rng: np.random.Genera
     target = source if tensor.symmetric else target
     for _ in range(_POWER_ROUNDS):
         # Sources' images travel as the targets' features, so one sweep over the events serves both unfoldings.
-        by_source, by_target = tensor.times(*tensor.times(source, target))
-        source, target = np.linalg.qr(by_source.sum(0))[0], np.linalg.qr(by_target.sum(0))[0]
+        found = [np.linalg.qr(images.sum(0))[0] for images in tensor.times(*tensor.times(source, target))]
+        settled, (source, target) = _settled((source, target), found, ranks), found
+        if settled:
+            break
     for remaining in range(_JOINT_ROUNDS, -1, -1):
         by_source, by_target = tensor.times(source, target)
         slices = source.T @ by_source
         temporal = _leading(slices.reshape(len(slices), -1), ranks[2])
-        if remaining:
-            source, target = (
-                _leading(np.concatenate(np.tensordot(temporal.T, images, 1), axis=1), rank)
-                for images, rank in zip((by_source, by_target), ranks, strict=False)
-            )
-            target = source if tensor.symmetric else target
+        if not remaining:
+            break
+        found = [
+            _leading(np.concatenate(np.tensordot(temporal.T, images, 1), axis=1), rank)
+            for images, rank in zip((by_source, by_target), ranks, strict=False)
+        ]
+        if remaining < _JOINT_ROUNDS and _settled((source, target), found, ranks):
+            break
+        source, target = found[0], found[0 if tensor.symmetric else 1]
     return np.tensordot(slices, temporal, (0, 0)), source, target, temporal
+
+
+def _settled(bases: tuple[Floats, Floats], found: list[Floats], ranks: tuple[int, ...]) -> bool:
+    """Whether each of the leading columns found lies within its basis. All are orthonormal."""
+    return all(
+        np.all(np.square(basis.T @ columns[:, :rank]).sum(0) >= _SETTLED)
+        for basis, columns, rank in zip(bases, found, ranks, strict=False)
+    )
 
 
 def _leading(matrix: Floats, rank: int) -> Floats:
     """The first left singular vectors, followed by zero columns if there are too few."""
     axes = np.linalg.eigh(matrix.T @ matrix)[1][:, ::-1][:, :rank]
     vectors = np.linalg.qr(matrix @ axes)[0]
-    return np.pad(vectors, ((0, 0), (0, rank - vectors.shape[1])))
+    return np.hstack([vectors, np.zeros((len(vectors), rank - vectors.shape[1]))])
 
 
 def _best_scale(counts: Counts, start: Factors, node_effects: bool) -> Factors:
@@ -148,7 +175,9 @@ def _best_scale(counts: Counts, start: Factors, node_effects: bool) -> Factors:
         values = (evaluation.seen_slices * trial.slices).sum((1, 2)) + events * shift - mass * np.exp(shift)
         better = (values > best) & (mass < OVERFLOW_EVENTS)
         scales[better], shifts[better], best[better] = 0.5**halvings, shift[better], values[better]
-        if not better.any() and np.isfinite(best).all():
+        # The likelihood is concave in the scale, so where it still rises, no smaller scale is better.
+        slopes = evaluation.seen_slices - np.exp(shift)[:, None, None] * evaluation.expected_slices
+        if np.all(np.isfinite(best) & (~better | ((slopes * trial.slices).sum((1, 2)) >= 0))):
             break
     temporal = start.temporal_factors * scales[:, None]
     return replace(start, temporal_factors=temporal, interval_effects=start.interval_effects + shifts)
