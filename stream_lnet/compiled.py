@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
@@ -61,15 +61,16 @@ def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task], worthwhil
     threads = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
     if threads <= 1 or not worthwhile:
         return [work(task) for task in tasks]
-    waiting, results = deque(enumerate(tasks)), {}
+    # Both end up empty: a helper that never began stays in the pool's queue, and must keep no array alive.
+    waiting, results = deque(enumerate(partial(work, task) for task in tasks)), {}
 
     def take_tasks() -> None:
         while True:
             try:
-                place, task = waiting.popleft()
+                place, job = waiting.popleft()
             except IndexError:
                 return
-            results[place] = work(task)
+            results[place] = job()
 
     helpers = [_pool(os.getpid(), threads - 1).submit(take_tasks) for _ in range(min(len(tasks), threads) - 1)]
     try:
@@ -79,7 +80,7 @@ def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task], worthwhil
         errors = [helper.exception() for helper in helpers if not helper.cancel()]
     for error in filter(None, errors):
         raise error
-    return [results[place] for place in range(len(tasks))]
+    return [results.pop(place) for place in range(len(tasks))]
 
 
 @cache

@@ -1,10 +1,11 @@
 import subprocess
 import sys
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
-import numpy as np  # noqa: F401 (loads BLAS)
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -59,3 +60,20 @@ def test_cached_code_is_renewed_when_a_module_that_it_inlines_changes(tmp_path):
         command = [sys.executable, "-c", "import product.kernel"]
         outputs.append(subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout.split())
     assert outputs == [[b"1", b"0"], [b"1", b"1"], [b"22", b"0"]]
+
+
+def test_a_call_that_found_the_helpers_busy_keeps_nothing_alive(monkeypatch):
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 2)
+    both_busy = threading.Barrier(2, timeout=30)
+
+    def outer(_):
+        both_busy.wait()
+        given = np.ones(3)
+        arrays = [given, *in_parallel(given.__mul__, [2, 3])]
+        references = list(map(weakref.ref, arrays))
+        del given, arrays
+        alive = [reference() is not None for reference in references]
+        both_busy.wait()
+        return alive
+
+    assert in_parallel(outer, [0, 1]) == [[False] * 3] * 2

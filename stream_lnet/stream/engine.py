@@ -183,8 +183,8 @@ class Engine:
         window, slots = self._window, self._window.nodes.slots
         fit = partial(self._tracker.update, window.bins, tuple(self._structure.starts), slots, window.pushed)
         look = partial(self._structure.observe, window.bins, slots, window.nodes.names)
-        jobs: list[Callable[[], Any]] = [look, fit]
-        alerts: list[Alert] = in_parallel(call, jobs, len(window.bins[-1].count) >= _THREADED_PAIRS)[0]
+        jobs: list[Callable[[], Any]] = [fit, look]  # the caller takes the first, so helpers stay free to share the fit
+        alerts: list[Alert] = in_parallel(call, jobs, len(window.bins[-1].count) >= _THREADED_PAIRS)[1]
         self._structure.review(window.bins, self._tracker.positions)
         return alerts
 
