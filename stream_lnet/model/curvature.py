@@ -8,12 +8,11 @@ from numpy.typing import NDArray
 
 from stream_lnet.compiled import compiled, in_parallel
 from stream_lnet.model.counts import Floats
-from stream_lnet.model.moments import Rates, as_features, tasks
+from stream_lnet.model.moments import MOST_SHARES, SPARE_VALUES, Rates, as_features, tasks
 from stream_lnet.model.objective import INTERVAL_PRIOR_EVENTS, NODE_PRIOR_EVENTS, Objective, Point
 
 _ROUNDING = 1e-6  # the relative error of a float32 block, added to its diagonal to keep it positive
 _REACH = 2.0  # a row far from its optimum moves its log rates by about this much in one step, at most
-_MOST_SHARES, _SHARED_VALUES = 4, 16_000_000  # each thread's share needs blocks of its own: at most 64 MB in all
 _TINY = 1e-12  # stands in for the curvature of a direction that has none
 
 
@@ -134,7 +133,7 @@ def _node_information(objective: Objective, point: Point) -> list[NDArray[np.flo
         return sums
 
     runs = tasks(counts, objective.cover)
-    shares = max(1, min(len(runs), _MOST_SHARES, _SHARED_VALUES // (sum(sizes) * len(products))))
+    shares = max(1, min(len(runs), MOST_SHARES, SPARE_VALUES // (sum(sizes) * len(products))))
     sums, *others = in_parallel(summed, [runs[first::shares] for first in range(shares)])
     for other in others:
         sums[0] += other[0]

@@ -15,6 +15,7 @@ from stream_lnet.model import simd
 from stream_lnet.model.simd import LANES, ROWS, STRIP
 
 PANEL = 512  # targets taken at a time, so that their rates and features stay in the nearest cache
+_LINE = 16  # float32 values in a cache line
 _LOG2_E = 1 / np.log(2)
 
 
@@ -113,6 +114,13 @@ def add_rate_moments(
 
             for row in range(top, bottom, ROWS):
                 rows = min(ROWS, bottom - row)
+                if weight > 1:  # a sample's nodes lie all over memory; the next block's follow these in the orders
+                    for r in range(row - top, row - top + rows):
+                        i = source_order[min(bottom + r, len(source_order) - 1)]
+                        j = target_order[min(end + r, len(target_order) - 1)]
+                        _prefetch_node(interval, i, left, source_offset, source_features, source_moments)
+                        _prefetch_node(interval, j, right, target_offset, target_features, target_moments)
+                        simd.prefetch(patch_bounds, i)
                 for r in range(ROWS):
                     i = np.uint64(source_order[np.uint64(row + min(r, rows - 1))])
                     for k in range(rank):
@@ -152,6 +160,23 @@ def add_rate_moments(
                 j = np.uint64(target_order[np.uint64(start + c)])
                 for m in range(moments):
                     target_moments[to_target, j, m] += space[np.uint64(sums + m * stride + c)]
+
+
+@inlined
+def _prefetch_node(interval: Any, node: int, factors: Any, offset: Any, features: Any, moments: Any) -> None:
+    simd.prefetch(offset, node)
+    _prefetch_row(factors, interval, node)
+    _prefetch_row(features, interval, node)
+    _prefetch_row(moments, interval, node)
+
+
+@inlined
+def _prefetch_row(array: Any, interval: Any, node: int) -> None:
+    intervals, nodes, width = array.shape
+    start = (np.int64(interval) * (intervals > 1) * nodes + node) * width
+    for offset in range(start, start + width - 1, _LINE):
+        simd.prefetch(array, offset)
+    simd.prefetch(array, start + width - 1)
 
 
 @compiled

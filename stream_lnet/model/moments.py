@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_lnet.compiled import in_parallel
 from stream_lnet.model.counts import Counts
-from stream_lnet.model.cover import Cover
+from stream_lnet.model.cover import Cover, Indices
 from stream_lnet.model.factors import Factors
 from stream_lnet.model.kernels import add_event_moments, add_rate_moments
 from stream_lnet.model.simd import STRIP
@@ -16,6 +17,8 @@ Features = NDArray[np.float32]  # (intervals or 1, nodes, width)
 
 _TASK_CELLS = 1_000_000  # about a millisecond of work, which is worth handing to a thread
 _TASK_ROWS = 16_384  # intervals times nodes: a task's moments then stay in the cache
+MOST_SHARES = 4
+SPARE_VALUES = 16_000_000  # each thread's share needs moments of its own: at most 64 MB for those
 
 
 def as_features(values: NDArray[Any], columns: int) -> Features:
@@ -74,6 +77,28 @@ class Rates:
         self.add_moments(products, of_source, of_target, by_source, by_target)
         return by_source, by_target
 
-    def add_moments(self, products: NDArray[np.uint32], *features_and_moments: Features) -> None:
-        layout, first = self.cover.layout(self.intervals), self.intervals.start
-        add_rate_moments(layout, first, self.rank, self.left, self.right, self.offsets, products, *features_and_moments)
+    def add_moments(
+        self,
+        products: NDArray[np.uint32],
+        of_source: Features,
+        of_target: Features,
+        by_source: Features,
+        by_target: Features,
+    ) -> None:
+        """Add to the moments of the sources and the targets. Threads share the blocks of a large sample."""
+        blocks, *orders = self.cover.layout(self.intervals)
+        rates = self.intervals.start, self.rank, self.left, self.right, self.offsets, products, of_source, of_target
+        shares = _shares(blocks, by_source.size + by_target.size) if len(blocks) > len(self.left) else [blocks]
+        sums = [(by_source, by_target), *((np.zeros_like(by_source), np.zeros_like(by_target)) for _ in shares[1:])]
+        in_parallel(lambda k: add_rate_moments((shares[k], *orders), *rates, *sums[k]), range(len(shares)))
+        for source_share, target_share in sums[1:]:
+            by_source += source_share
+            by_target += target_share
+
+
+def _shares(blocks: Indices, values: int) -> list[Indices]:
+    """Runs of blocks with about equal numbers of cells, for moments of so many ``values``."""
+    cells = np.cumsum((blocks[:, 2] - blocks[:, 1]) * (blocks[:, 4] - blocks[:, 3]))
+    most = max(1, min(int(cells[-1]) // _TASK_CELLS, MOST_SHARES, 1 + SPARE_VALUES // values))
+    shares = 1 << most.bit_length() - 1  # a power of two keeps the usual numbers of threads evenly busy
+    return np.split(blocks, np.searchsorted(cells, cells[-1] * np.arange(1, shares) // shares))

@@ -172,6 +172,15 @@ def store_row_sums(builder: ir.IRBuilder, data: Any, offset: Any, tile: Any) -> 
     builder.store(sums, _at(builder, data, offset, ROWS), align=4)
 
 
+@_operation(types.void)
+def prefetch(builder: ir.IRBuilder, data: Any, offset: Any) -> None:
+    """Begin to bring ``data[offset]`` into the cache. The array may be of any type, and the offset out of range."""
+    byte = ir.IntType(8).as_pointer()
+    signature = ir.FunctionType(ir.VoidType(), [byte, _INT, _INT, _INT])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(function, [builder.bitcast(builder.gep(data, [offset]), byte), _INT(0), _INT(3), _INT(1)])
+
+
 @_operation(_STRIP)
 def zero_strip(builder: ir.IRBuilder) -> Any:
     return _STRIP.machine_type(0.0)

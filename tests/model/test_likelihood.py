@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 from dataclasses import fields, replace
+from unittest.mock import Mock
 
 import numba
 import numpy as np
@@ -10,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_lnet.errors import InputError
+from stream_lnet.model import moments
 from stream_lnet.model.counts import Counts, Pairs
 from stream_lnet.model.cover import choose_cover, exact_cover, sampled_cover
 from stream_lnet.model.factors import Factors
@@ -63,6 +65,22 @@ def test_the_number_of_threads_does_not_change_a_bit(monkeypatch):
         results.append(evaluate(counts, truth))
     assert results[0].log_likelihood == results[1].log_likelihood
     assert np.array_equal(results[0].gradient.source_factors, results[1].gradient.source_factors)
+
+
+def test_threads_share_a_large_sample_and_visit_each_of_its_cells_once(monkeypatch):
+    counts, truth = problem(nodes=1500, intervals=1, level=-7.0, scale=0.1)
+    sample, results = sampled_cover(counts), []
+    whole = evaluate(counts, truth, sample)
+    monkeypatch.setattr(moments, "_TASK_CELLS", sample.cells // 5)
+    kernel = Mock(wraps=moments.add_rate_moments)
+    monkeypatch.setattr(moments, "add_rate_moments", kernel)
+    for threads in (1, 3):
+        monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
+        results.append(evaluate(counts, truth, sample))
+    assert kernel.call_count == 2 * moments.MOST_SHARES
+    assert np.array_equal(results[0].source_mass, results[1].source_mass)
+    assert np.allclose(results[0].source_mass, whole.source_mass, rtol=1e-5)
+    assert np.allclose(results[0].target_mass, whole.target_mass, rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["directed", "undirected"])
