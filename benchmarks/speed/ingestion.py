@@ -30,7 +30,11 @@ from stream_lnet.stream.engine import Engine
 from stream_lnet.stream.settings import EngineSettings
 
 NODES, PARTITIONS, REPEATS = 1000, 6, 3
-BACKLOG = changing_stream(bins=80, nodes=NODES, events_per_bin=100_000, every=30)
+# The refits of the warm-up and of each change cost the most, so the rate depends on how many bins lie between them.
+BACKLOGS = {
+    "short": changing_stream(bins=80, nodes=NODES, events_per_bin=100_000, every=30),
+    "long": changing_stream(bins=226, nodes=NODES, events_per_bin=100_000, every=100),
+}
 LIVE = changing_stream(bins=930, nodes=NODES, events_per_bin=10_000)  # 101 changes
 LIVE_BIN_SECONDS = 0.25
 SETTINGS = EngineSettings(bin_width=60)
@@ -59,19 +63,17 @@ def service_seconds(brokers, topic, prefix, events):
     return time.perf_counter() - begun[0]
 
 
-def throughput(brokers):
-    for topic, size in (("single", 1), ("packed", 500)):
-        events = send_events(Connection(brokers), topic, simulated_batches(BACKLOG), per_message=size)
+def throughput(brokers, label, stream):
+    single, packed = f"{label}-single", f"{label}-packed"
+    for topic, size in ((single, 1), (packed, 500)):
+        events = send_events(Connection(brokers), topic, simulated_batches(stream), per_message=size)
     runs = [
-        [in_fresh_process(bare_seconds, brokers, "single", events)]
-        + [
-            in_fresh_process(service_seconds, brokers, topic, f"{topic}-{run}", events)
-            for topic in ("single", "packed")
-        ]
+        [in_fresh_process(bare_seconds, brokers, single, events)]
+        + [in_fresh_process(service_seconds, brokers, topic, f"{topic}-{run}", events) for topic in (single, packed)]
         for run in range(REPEATS)
     ]
     rates = events / np.median(runs, axis=0)
-    print_head(f"Reader of {events:,} events", "Events a second", "Times the bare loop")
+    print_head(f"{stream.bins} bins, {len(stream.phases) - 1} changes", "Events a second", "Times the bare loop")
     for name, rate in zip(("bare getmany()", "run, 1 event a message", "run, 500 a message"), rates, strict=True):
         print_row(name, f"{rate:,.0f}", f"{rate / rates[0]:.2f}")
 
@@ -107,5 +109,6 @@ def latency(brokers):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, LocalKafka(Path(folder)) as broker:
-        throughput(broker.address)
+        for label, stream in BACKLOGS.items():
+            throughput(broker.address, label, stream)
         latency(broker.address)

@@ -23,7 +23,9 @@ from stream_lnet.model.paper_descent import Radii, orthogonalise, project, updat
 from stream_lnet.model.solver import solve
 from stream_lnet.model.start import activity_start, spectral_start
 
-STEPS = (0.005, 0.007, 0.01, 0.014, 0.02, 0.03, 0.05, 0.07, 0.1, 0.2)  # the paper's c
+# The paper's c. A likely winner comes first, since each try ends once it falls behind the best so far.
+STEPS = (0.01, 0.014, 0.02, 0.03, 0.05, 0.07, 0.1, 0.2, 0.007, 0.005)
+SIZES, DRAWS = (50, 100), 5  # the nodes of the paper's simulations; draws differ widely in how hard they are
 MOST_ITERATIONS = 3000
 SHORT_NATS = 0.05  # for each parameter: a tenth of what the maximum gains by noise alone
 NEAR_BEST = 0.99  # of a solver's own best held-out gain, at which its clock stops
@@ -47,7 +49,7 @@ def paper_descent(tensor, counts, start, step, goal, most):
 
 
 def against_the_paper(nodes, bins, seed):
-    """Both start from the same spectral values, whose cost is added to both."""
+    """How many times as fast ours is. Both start from the same spectral values, whose cost is added to both."""
     rng = np.random.default_rng(seed)
     source, target, times = Design.draw(rng, nodes, regimes=3, span=float(nodes)).events(rng)
     width = nodes / bins
@@ -65,6 +67,7 @@ def against_the_paper(nodes, bins, seed):
     theirs = f"{best[0]} at c = {best[2]}" if best[2] else f"over {MOST_ITERATIONS}"
     seconds = starting + np.array([best[1], ours])
     print_row(nodes, bins, theirs, iterations, *np.round(seconds, 3), f"{seconds[0] / seconds[1]:.0f}")
+    return seconds[0] / seconds[1]
 
 
 def expected_of(counts, factors):
@@ -125,8 +128,10 @@ def main():
     logging.disable(logging.WARNING)
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         print_head("Nodes", "Bins", "Paper's iterations", "Ours", "Paper's seconds", "Ours", "Times as fast")
-        for nodes, seed in ((50, 0), (50, 1), (100, 0), (100, 1)):
-            against_the_paper(nodes, nodes, seed)
+        ratios = {nodes: [against_the_paper(nodes, nodes, seed) for seed in range(DRAWS)] for nodes in SIZES}
+        print()
+        for nodes, each in ratios.items():
+            print(f"At {nodes} nodes the median is {np.median(each):.0f}, from {min(each):.0f} to {max(each):.0f}.")
         against_pyttb()
 
 
