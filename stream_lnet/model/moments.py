@@ -18,7 +18,7 @@ Features = NDArray[np.float32]  # (intervals or 1, nodes, width)
 _TASK_CELLS = 1_000_000  # about a millisecond of work, which is worth handing to a thread
 _TASK_ROWS = 16_384  # intervals times nodes: a task's moments then stay in the cache
 MOST_SHARES = 4
-SPARE_VALUES = 16_000_000  # each thread's share needs moments of its own: at most 64 MB for those
+SPARE_VALUES = 8_000_000  # each thread's share needs moments of its own: at most 32 MB for those
 
 
 def as_features(values: NDArray[Any], columns: int) -> Features:

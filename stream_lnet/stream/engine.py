@@ -29,6 +29,7 @@ from stream_lnet.stream.window import Window
 FIXED_SETTINGS = ("bin_width", "kind", "ranks", "window_bins")  # those that give a saved state its shape
 ROLES = ("source", "target")
 _THREADED_PAIRS = 5000  # the work for a lighter bin is mostly Python's, which threads would only slow
+_THREADED_NODES = 30_000  # past this the fit alone keeps the threads busy, and the two peaks of memory would add up
 
 _log = logging.getLogger(__name__)
 
@@ -184,7 +185,8 @@ class Engine:
         fit = partial(self._tracker.update, window.bins, tuple(self._structure.starts), slots, window.pushed)
         look = partial(self._structure.observe, window.bins, slots, window.nodes.names)
         jobs: list[Callable[[], Any]] = [fit, look]  # the caller takes the first, so helpers stay free to share the fit
-        alerts: list[Alert] = in_parallel(call, jobs, len(window.bins[-1].count) >= _THREADED_PAIRS)[1]
+        side_by_side = len(window.bins[-1].count) >= _THREADED_PAIRS and slots <= _THREADED_NODES
+        alerts: list[Alert] = in_parallel(call, jobs, side_by_side)[1]
         self._structure.review(window.bins, self._tracker.positions)
         return alerts
 

@@ -17,6 +17,7 @@ from stream_lnet.stream.structure.kernels import Table
 PARTNER_CELLS = 1 << 16  # up to 256 nodes each pair has a cell; past that, partners share columns
 REVERSAL = 0.5  # share of a node's events that must turn round; less is ordinary change in how much it sends
 KEPT_ENTRIES = 2  # of a table, for each pair of its bin: such a table is smaller than the bin, and quicker to add
+MOST_KEPT = 100_000  # entries: over a window, larger tables would add hundreds of megabytes
 THREADED_PAIRS = 300_000  # about a millisecond of counting, which is worth sharing with a thread
 FEWEST_PARTNER_COLUMNS = 16  # still shows a node that turns to a handful of partners
 
@@ -106,7 +107,7 @@ class View:
 
     def add(self, table: Table, layer: Layer) -> None:
         """A change is looked at many times, so a heavy layer keeps its table in each lasting view."""
-        if not (self.lasting and table.size <= KEPT_ENTRIES * len(layer.weight)):
+        if not (self.lasting and table.size <= min(KEPT_ENTRIES * len(layer.weight), MOST_KEPT)):
             self._enter(table, layer)
             return
         if layer.tables.get(self.name, (None,))[0] != self._fingerprint:
