@@ -28,6 +28,7 @@ class Residual:
     source: Floats  # (sources, patterns) with unit mean square under the nodes' shares
     target: Floats  # (targets, patterns)
     probes: tuple[Floats, Floats]  # where the next search should start
+    edge: float  # the size that noise alone reaches
 
 
 def search_residual(
@@ -38,7 +39,7 @@ def search_residual(
     rates, symmetric = Rates.of(factors, counts, cover, last), counts.pairs.symmetric
     source_scale, target_scale = (share[:, None] ** -0.5 for share in counts.shares[:2])
     noise = np.sqrt(_cells_filled(counts) * max(counts.margins.interval[-1], 1.0))
-    width = probes[0].shape[1]
+    width, edge = probes[0].shape[1], _residual_edge(counts, cover)
     for _ in range(rounds):
         source = _orthonormal(probes[0]) * source_scale
         target = source if symmetric else _orthonormal(probes[1]) * target_scale
@@ -53,10 +54,21 @@ def search_residual(
         sizes, axes = np.linalg.eigh((source / source_scale).T @ probes[0])
         order = np.argsort(-np.abs(sizes))
         patterns = source @ axes[:, order]
-        return Residual(sizes[order], patterns, patterns, probes)
+        return Residual(sizes[order], patterns, patterns, probes, edge)
     squares, axes = np.linalg.eigh(probes[0].T @ probes[0])
     sizes, axes = np.sqrt(np.maximum(squares[::-1], 1e-12)), axes[:, ::-1]
-    return Residual(sizes, probes[0] @ (axes / sizes) * source_scale, target @ axes, probes)
+    return Residual(sizes, probes[0] @ (axes / sizes) * source_scale, target @ axes, probes, edge)
+
+
+def _residual_edge(counts: Counts, cover: Cover) -> float:
+    """With ``d`` events for each node in the last interval, its noise reaches about ``1 / (2 d)`` past the usual edge.
+
+    An exact fit soon shrinks a false seed away. A sampled one would use it to learn which cells the sample lacks.
+    """
+    if cover.seed is None:
+        return noise_edge(counts)
+    events = _cells_filled(counts) * max(counts.margins.interval[-1], 1.0)
+    return noise_edge(counts) * float(np.sqrt(1 + np.sqrt(counts.pairs.sources * counts.pairs.targets) / events))
 
 
 def seeded(counts: Counts, factors: Factors, residual: Residual, most: tuple[int, int]) -> Factors:
@@ -65,13 +77,12 @@ def seeded(counts: Counts, factors: Factors, residual: Residual, most: tuple[int
     ``factors`` has its components in order of strength and a free slice for each interval. It is returned itself
     if nothing is added.
     """
-    strengths, edge = _strengths(counts, factors), noise_edge(counts)
-    new = 0
+    strengths, new = _strengths(counts, factors), 0
     for size in np.abs(residual.sizes[: min(most)]):
         displaced = [
             side[limit - new - 1] for side, limit in zip(strengths, most, strict=True) if len(side) >= limit - new
         ]
-        if size <= max([edge, *(_DISPLACES * strength for strength in displaced)]):
+        if size <= max([residual.edge, *(_DISPLACES * strength for strength in displaced)]):
             break
         new += 1
     if not new:

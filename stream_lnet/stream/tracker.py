@@ -154,11 +154,15 @@ class Tracker:
             for role, slots in zip(self._roles, data.slots, strict=False)
         ]
         probes = (noisy[0], noisy[-1])
+        stalled = None  # factors from which the solver found no way on
         for passes, iterations in _FRESH_EFFORT if fresh else _CALM_EFFORT:
             if passes:
                 residual = search_residual(counts, factors, cover, probes, passes)
                 factors, probes = seeded(counts, factors, residual, most), residual.probes
-            factors = pruned(counts, solve(counts, factors, max_iterations=iterations, cover=cover).factors, most)
+            if factors is not stalled:
+                solution = solve(counts, factors, max_iterations=iterations, cover=cover)
+                factors = pruned(counts, solution.factors, most)
+                stalled = None if solution.iterations else factors
         for role, slots, found in zip(self._roles, data.slots, probes, strict=False):
             role.scatter(slots, probes=found / (np.sqrt(np.square(found).mean(0)) + 1e-30))
         return factors
