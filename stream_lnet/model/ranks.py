@@ -29,6 +29,7 @@ _FULL_CELL = 3.0  # expected events from which a cell shows its own noise
 _ENOUGH_CELLS, _FULL_SHARE = 300, 0.1  # of those: their dispersion is then known within 10%, and speaks for the log
 _POISSON_SLACK = 0.25  # on the log scale; real logs miss Poisson's dispersion by factors
 _SURE_SHRINKAGE = 0.5  # for components known to be real, which more would only bias
+_RANK_REACH = 2  # one trial that ends in a poor optimum must not stop the climb
 _ROUNDS = 2  # over all choices; the best shrinkage and the best ranks depend on each other, but only mildly
 
 
@@ -122,16 +123,19 @@ class _Search:
 
     def _climb_along(self, ladder: list[tuple[int, ...]]) -> None:
         usable = {usable_ranks(self._counts, ranks) for ranks in ladder}
-        self._climb([(ranks, self.shrinkage) for ranks in sorted(usable | {self.ranks})], self._margin)
+        self._climb([(ranks, self.shrinkage) for ranks in sorted(usable | {self.ranks})], self._margin, _RANK_REACH)
 
-    def _climb(self, simplest_first: list[tuple[tuple[int, ...], float]], margin: float = 0.0) -> None:
-        """Go on while that gains more than `margin`; else go back while within `margin` of the best."""
+    def _climb(self, simplest_first: list[tuple[tuple[int, ...], float]], margin: float = 0.0, reach: int = 1) -> None:
+        """Go on while one of the next `reach` gains more than `margin`; else go back while within that of the best."""
         if not self._folds:
             return
         place = start = simplest_first.index((self.ranks, self.shrinkage))
         best = self._score(*simplest_first[place])
-        while place + 1 < len(simplest_first) and (score := self._score(*simplest_first[place + 1])) > best + margin:
-            place, best = place + 1, score
+        for ahead in range(start + 1, len(simplest_first)):
+            if ahead > place + reach:
+                break
+            if (score := self._score(*simplest_first[ahead])) > best + margin:
+                place, best = ahead, score
         while 0 < place <= start and (
             (score := self._score(*simplest_first[place - 1])) > best - margin or best == -np.inf
         ):
