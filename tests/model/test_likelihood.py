@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_lnet.errors import InputError
-from stream_lnet.model import moments
+from stream_lnet.model import moments, simd
 from stream_lnet.model.counts import Counts, Pairs
 from stream_lnet.model.cover import choose_cover, exact_cover, sampled_cover
 from stream_lnet.model.factors import Factors
@@ -130,3 +130,28 @@ def test_the_kernel_is_right_on_a_poorer_machine(machine, tmp_path, pytestconfig
     ratio = subprocess.run(command, env=environment, cwd=pytestconfig.rootpath, capture_output=True, check=True).stdout
     assert float(ratio) == pytest.approx(1, rel=1e-5)
     assert any(tmp_path.rglob("*.nbc")) == ("NUMBA_CACHE_DIR" not in machine)
+
+
+# The tile's width follows the CPU, but LLVM splits either width to fit this one.
+OTHER_WIDTH = """
+import sys
+from unittest.mock import patch
+with patch("numba.core.codegen.get_host_cpu_features", return_value=sys.argv[1]):
+    from stream_lnet.model import simd
+from stream_lnet.model.cover import exact_cover, sampled_cover
+from stream_lnet.model.likelihood import evaluate
+from tests.model.problems import dense_likelihood, problem
+counts, truth = problem(nodes=1501, intervals=2, level=-7.0, scale=0.1)
+exact, sampled = (evaluate(counts, truth, cover) for cover in (exact_cover(counts.pairs, 2), sampled_cover(counts)))
+print(simd.LANES, exact.log_likelihood / dense_likelihood(counts, truth), sampled.log_likelihood)
+"""
+
+
+def test_both_widths_of_tile_give_the_same_sums(tmp_path, pytestconfig):
+    lanes, features = (8, "") if simd.LANES == 16 else (16, "+avx512f")
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", OTHER_WIDTH, features]
+    other = subprocess.run(command, env=environment, cwd=pytestconfig.rootpath, capture_output=True, check=True).stdout
+    counts, truth = problem(nodes=1501, intervals=2, level=-7.0, scale=0.1)
+    sampled = evaluate(counts, truth, sampled_cover(counts)).log_likelihood
+    assert list(map(float, other.split())) == pytest.approx([lanes, 1, sampled], rel=1e-5)
