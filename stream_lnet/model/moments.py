@@ -16,6 +16,7 @@ from stream_lnet.model.simd import STRIP
 Features = NDArray[np.float32]  # (intervals or 1, nodes, width)
 
 _TASK_CELLS = 1_000_000  # about a millisecond of work, which is worth handing to a thread
+_ENOUGH_TASKS = 16  # past this, tasks grow instead: each one takes turns at the GIL
 _TASK_ROWS = 16_384  # intervals times nodes: a task's moments then stay in the cache
 MOST_SHARES = 4
 SPARE_VALUES = 8_000_000  # each thread's share needs moments of its own: at most 32 MB for those
@@ -32,7 +33,8 @@ def as_features(values: NDArray[Any], columns: int) -> Features:
 def tasks(counts: Counts, cover: Cover) -> list[slice]:
     """Runs of intervals to work on apart. They depend on the data alone, so threads change no result."""
     by_cells = -(-_TASK_CELLS * counts.intervals // max(1, cover.cells))
-    step = max(1, min(by_cells, _TASK_ROWS // max(counts.pairs.sources, counts.pairs.targets)))
+    by_rows = _TASK_ROWS // max(counts.pairs.sources, counts.pairs.targets)
+    step = max(1, min(max(by_cells, counts.intervals // _ENOUGH_TASKS), by_rows))
     return [slice(start, min(start + step, counts.intervals)) for start in range(0, counts.intervals, step)]
 
 
