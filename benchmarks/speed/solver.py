@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.paper.design import RANK, Design
 from benchmarks.paper.methods import dense
-from benchmarks.report import best_times, print_head, print_row, timed
+from benchmarks.report import best_times, print_head, print_row
 from benchmarks.speed.dense import dense_pass
 from simulators.patterns import Communities
 from simulators.simulation import Phase, Simulation
@@ -75,16 +75,16 @@ def expected_of(counts, factors):
     return np.exp(factors.source_factors @ factors.slices @ factors.target_factors.T + effects)
 
 
-def race(run, budgets, gain):
-    """A solver's best held-out gain over growing budgets of iterations, and its seconds to come near that."""
-    results = []
+def near_best(run, budgets, gain):
+    """A solver's best held-out gain over growing budgets of iterations, and its shortest job that comes near that."""
+    gains = []
     for budget in budgets:
-        predict, seconds = timed(partial(run, budget))
-        results.append((gain(predict()), seconds))
-        if len(results) > 2 and NEAR_BEST * results[-1][0] < max(results[:-2])[0] > 0:
+        gains.append(gain(run(budget)()))
+        if len(gains) > 2 and NEAR_BEST * gains[-1] < max(gains[:-2]) > 0:
             break
-    best = max(results)[0]
-    return best, min(seconds for value, seconds in results if value >= NEAR_BEST * best)
+    best = max(gains)
+    enough = next(index for index, value in enumerate(gains) if value >= NEAR_BEST * best)
+    return best, partial(run, budgets[enough])
 
 
 def against_pyttb(nodes=200, bins=32, groups=4):
@@ -114,13 +114,13 @@ def against_pyttb(nodes=200, bins=32, groups=4):
         model = pyttb.gcp_opt(tensor, 2 * groups + 1, Objectives.POISSON, LBFGSB(maxiter=budget), printitn=0)[0]
         return lambda: model.full().data
 
-    ours(1)  # compiles
     print_head(f"{nodes} nodes, {bins} bins", "Best held-out gain, nats an event", "Seconds", "Times ours")
     small = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-    results = {"ours": race(ours, small, gain), "cp_apr": race(cp_apr, small, gain)}
-    results["gcp_opt"] = race(gcp_opt, [10 * budget for budget in small], gain)
-    for name, (best, seconds) in results.items():
-        print_row(name, f"{best:.3f}", f"{seconds:.3f}", f"{seconds / results['ours'][1]:.0f}")
+    budgets = {ours: small, cp_apr: small, gcp_opt: [10 * budget for budget in small]}
+    gains, jobs = zip(*(near_best(run, each, gain) for run, each in budgets.items()), strict=True)
+    times = best_times(jobs, 9)
+    for run, best, seconds in zip(budgets, gains, times, strict=True):
+        print_row(run.__name__, f"{best:.3f}", f"{seconds:.3f}", f"{seconds / times[0]:.0f}")
 
 
 def main():
