@@ -2,7 +2,7 @@
 
     python -m benchmarks.speed [PART ...]
 
-It takes about half an hour, and wants an idle machine. The ingestion part starts an Apache Kafka of its own.
+It takes about 40 minutes, and wants an idle machine. The ingestion part starts an Apache Kafka of its own.
 """
 
 import argparse
