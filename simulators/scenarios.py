@@ -1,13 +1,16 @@
-"""The named scenarios. Each returns a `Simulation`; `dataclasses.replace` changes its noise, clock or kind."""
+"""The named scenarios. `dataclasses.replace` changes the clock of one, and the noise or kind of a `Simulation`."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from simulators.mesh import mesh
 from simulators.patterns import Communities, RateTable
+from simulators.signins import signins
 from simulators.simulation import Phase, Simulation
 from simulators.story import MONDAY, shop
+from simulators.workload import Workload
 
 MINUTE, HOUR = 60.0, 3600.0
 RING_SIZE = 8  # few enough to vanish in any total, enough to have a structure
@@ -94,6 +97,6 @@ def _orthonormal(rng: np.random.Generator, rows: int) -> np.ndarray:
     return basis * np.sign(np.diag(triangle))
 
 
-SCENARIOS: dict[str, Callable[..., Simulation]] = {
-    scenario.__name__: scenario for scenario in (shop, regroup, ring, daily, paper, calm)
+SCENARIOS: dict[str, Callable[..., Simulation | Workload]] = {
+    scenario.__name__: scenario for scenario in (mesh, signins, shop, regroup, ring, daily, paper, calm)
 }

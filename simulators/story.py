@@ -1,4 +1,4 @@
-"""The demo's story: a morning of calls among the services of a web shop."""
+"""A morning of calls among the services of a web shop."""
 
 from dataclasses import replace
 

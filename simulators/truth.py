@@ -15,10 +15,11 @@ class Change:
 
     time: float  # on the events' clock
     kind: Literal["structure", "volume"]
-    nodes: tuple[str, ...]  # those that changed; none for volume
+    nodes: tuple[str, ...]  # those that changed; none for the total
     regime: int  # the pattern after the change, numbered from 0 in order of first appearance
     recurring: bool  # whether the stream has had this pattern (for volume: this level) before
     description: str
+    end: float | None = None  # of an incident that ends
 
 
 def write_truth(path: Path, changes: Sequence[Change], *, bin_width: float, network_kind: str) -> None:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from stream_lnet.stream.bins import Bin
-from stream_lnet.stream.pairs import sum_by_pair
+from stream_lnet.stream.fit.damping import damp
+from stream_lnet.stream.ingest.pairs import sum_by_pair
 
 
 def closed_bin(stream, index):
@@ -11,7 +12,7 @@ def closed_bin(stream, index):
     events, nodes = stream.bin(index), stream.phases[0].pattern.size
     ends = events.source.astype(np.int32), events.target.astype(np.int32)
     source, target, count = sum_by_pair(*ends, np.ones(len(events)), nodes)
-    return Bin(index, source, target, count.astype(np.float32))
+    return damp(Bin(index, source, target, count.astype(np.float32)), index % 2, 1.0)
 
 
 def held_out_gain(log_rates, window, fresh):
@@ -19,17 +20,21 @@ def held_out_gain(log_rates, window, fresh):
 
     ``log_rates`` is (nodes, nodes), up to a constant. The activity model has the degrees of the window.
     """
-    nodes = len(log_rates)
-    sent, received = (
-        sum(np.bincount(getattr(each, role), each.count, nodes) for each in window) + 0.5
-        for role in ("source", "target")
-    )
     means = []
-    for logs in (log_rates, np.log(sent)[:, None] + np.log(received)):
+    for logs in (log_rates, activity_log_rates(window, len(log_rates))):
         rates = np.exp(logs)
         means.append(logs[fresh.source, fresh.target].mean() - np.log(rates.sum() - rates.trace()))
     return means[0] - means[1]
 
 
-def tracked_log_rates(tracker, nodes):
-    return tracker.log_share(*np.indices((nodes, nodes)))
+def tracked_log_rates(tracker, window, nodes):
+    lift = tracker.lift(*np.indices((nodes, nodes)).reshape(2, -1)).reshape(nodes, nodes)
+    return np.log(lift) + activity_log_rates(window, nodes)
+
+
+def activity_log_rates(window, nodes):
+    sent, received = (
+        sum(np.bincount(getattr(each, role), each.count, nodes) for each in window) + 0.5
+        for role in ("source", "target")
+    )
+    return np.log(sent)[:, None] + np.log(received)

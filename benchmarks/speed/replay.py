@@ -14,9 +14,9 @@ import polars as pl
 
 from benchmarks.report import best_times, in_fresh_process, peak_megabytes
 from stream_lnet.logs.log import open_log
-from stream_lnet.stream.intake import Intake
+from stream_lnet.stream.ingest.intake import Intake
+from stream_lnet.stream.ingest.window import Window
 from stream_lnet.stream.settings import EngineSettings
-from stream_lnet.stream.window import Window
 
 WIDTH = 60.0
 START = 1_700_000_040

@@ -15,9 +15,9 @@ from stream_lnet.model import cover
 from stream_lnet.model.solver import solve
 from stream_lnet.model.start import spectral_start
 from stream_lnet.stream.engine import Engine
+from stream_lnet.stream.fit.sums import IntervalSums, split
+from stream_lnet.stream.fit.tracker import Tracker
 from stream_lnet.stream.settings import EngineSettings
-from stream_lnet.stream.tracker import Tracker
-from stream_lnet.stream.tracking.sums import IntervalSums, split
 
 SETTINGS = EngineSettings(bin_width=1)
 
@@ -50,7 +50,9 @@ def warm_against_cold(nodes=1000, bins=1000, every=100, checked_every=23):
             cold = factors.source_factors @ factors.slices[-1] @ factors.target_factors.T
             cold += factors.source_effects[:, None] + factors.target_effects
             fresh = replace(stream, seed=1).bin(index)
-            gains.append([held_out_gain(logs, window, fresh) for logs in (tracked_log_rates(tracker, nodes), cold)])
+            gains.append(
+                [held_out_gain(logs, window, fresh) for logs in (tracked_log_rates(tracker, window, nodes), cold)]
+            )
             cold_seconds.append(seconds)
     warm, cold, (kept, whole) = np.mean(warm_seconds[1:]), np.mean(cold_seconds), np.mean(gains, axis=0)
     print_head("Nodes", "Bins", "Warm refit, ms", "Cold fit, ms", "Share of the cost", "Share of the gain")
@@ -70,7 +72,7 @@ def sampled_against_exact(nodes=2000, events_per_node=2):
                 tracker.update(window, [start for start in found if start <= index - 2], nodes, index + 1)
                 if index % 10 == 9:
                     fresh = replace(moving, seed=1).bin(index)
-                    gains.append(held_out_gain(tracked_log_rates(tracker, nodes), window, fresh))
+                    gains.append(held_out_gain(tracked_log_rates(tracker, window, nodes), window, fresh))
         print_row(name, found, f"{np.mean(gains):.4f}", len(false), f"{seconds:.0f}")
 
 

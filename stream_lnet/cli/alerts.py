@@ -17,7 +17,7 @@ def alerts(
     as_json: Json = False,
     from_beginning: Annotated[bool, flag("Start with the oldest alert kept, not with the next to come.")] = False,
     stop_at_end: Annotated[bool, flag("Exit after the alerts that are there now.")] = False,
-    new_only: Annotated[bool, flag("Hide returns to a known regime.")] = False,
+    new_only: Annotated[bool, flag("Hide what the calendar foresaw, and returns to a known regime.")] = False,
     name: Annotated[str | None, flag("Go on where the subscriber of this name left off.", "WHO")] = None,
     webhook: Annotated[str | None, flag("Also post each alert to this address, as JSON.", "URL", "Webhook")] = None,
     webhook_file: Annotated[

@@ -15,12 +15,13 @@ def demo(
     http: HttpFlags,
     as_json: Json = False,
     out: Out = None,
-    speed: Annotated[float, flag("Times as fast as the events' clock.", "N")] = 300,
+    speed: Annotated[float, flag("Times as fast as the events' clock.", "N")] = 900,
     seed: Seed = 0,
 ) -> None:
-    """Watch a simulated web shop: three hours of calls among its services, in about 40 seconds.
+    """Watch a simulated web shop: a night and a morning of calls among its services, in about a minute.
 
-    Prints the alerts beside the changes that were planted, and serves the live page. Needs no broker.
+    It learns two days of routine, then prints the alerts beside what was planted, and serves the live page.
+    Needs no broker.
 
     Examples:
       stream-lnet demo

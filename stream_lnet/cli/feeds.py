@@ -8,11 +8,12 @@ import polars as pl
 
 from simulators.pacing import paced
 from simulators.simulation import Simulation
+from simulators.workload import Workload
 from stream_lnet.errors import InputError
 from stream_lnet.messages.batch import EventBatch
 
 
-def simulated_batches(simulation: Simulation) -> Iterator[EventBatch]:
+def simulated_batches(simulation: Simulation | Workload) -> Iterator[EventBatch]:
     """One batch for each bin with events. Times are whole milliseconds, and origins count the events from 0."""
     sent = 0
     for events in simulation.by_bin():

@@ -76,10 +76,15 @@ class EngineFlags(KindFlags):
     ] = None
     top_nodes: Annotated[int | None, flag("Nodes named in an alert (default: 10).", "N", "Detection")] = None
     max_nodes: Annotated[int | None, flag("Past this many nodes, forget the longest idle.", "N", "Detection")] = None
+    scope: Annotated[
+        str | None, flag("Which of network, group, node and pair raise alerts (default: all).", "LIST", "Detection")
+    ] = None
 
-    def settings(self, default_width: float | None = None, ticks_per_second: float = 1.0) -> "EngineSettings":
+    def settings(
+        self, default_width: float | None = None, ticks_per_second: float = 1.0, timezone: str | None = None
+    ) -> "EngineSettings":
         """Check the flags. A bare number as a duration counts ticks of the time column."""
-        from stream_lnet.stream.settings import EngineSettings, checked_settings
+        from stream_lnet.stream.settings import EngineSettings, checked_settings, scopes_of
 
         width = default_width if self.bin_width is None else duration("--bin-width", self.bin_width, ticks_per_second)
         if width is None:
@@ -90,6 +95,8 @@ class EngineFlags(KindFlags):
             "bin_width": width,
             "grace": None if self.grace is None else duration("--grace", self.grace, ticks_per_second),
             "ranks": parse_ranks(self.ranks),
+            "scope": scopes_of(self.scope),
+            "timezone": timezone,
         }
         return checked_settings({name: value for name, value in given.items() if value is not None}, _as_flag)
 
@@ -103,7 +110,7 @@ class LogFlags:
     time: Annotated[str | None, flag("The times; DATE+TIME joins two columns.", "COLUMN", "Log")] = None
     count: Annotated[str | None, flag("Events that a row stands for; 'none' for one each.", "COLUMN", "Log")] = None
     timezone: Annotated[
-        str | None, flag("Zone of dates that name none, such as Europe/Paris (default: UTC).", "ZONE", "Log")
+        str | None, flag("Zone of daily routine, and of dates that name none (default: UTC).", "ZONE", "Log")
     ] = None
     time_format: Annotated[
         str | None,

@@ -25,7 +25,7 @@ _THIN_BIN = 5  # events: in bins with fewer, no change can be told from chance
 
 def choose_settings(log: Log, flags: EngineFlags) -> EngineSettings:
     """The settings of the flags, with a bin width from the log if they give none."""
-    settings = flags.settings(None if flags.bin_width else log.propose_width(), log.ticks_per_second)
+    settings = flags.settings(None if flags.bin_width else log.propose_width(), log.ticks_per_second, log.timezone)
     width = _show_width(log, settings.bin_width)
     if flags.bin_width is None:
         note(f"Bin width: {width}, proposed from the log; --bin-width sets another.")

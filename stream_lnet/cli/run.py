@@ -30,7 +30,9 @@ class FieldFlags:
     record_time: Annotated[bool, flag("Take the Kafka record's timestamp as the time.", section="Messages")] = False
     count: Annotated[str, flag("Events that one stands for, if present; or 'none'.", "FIELD", "Messages")] = "count"
     network: Annotated[str, flag("The network's name, if present; or 'none'.", "FIELD", "Messages")] = "network"
-    timezone: Annotated[str | None, flag("Zone of dates that name none (default: UTC).", "ZONE", "Messages")] = None
+    timezone: Annotated[
+        str | None, flag("Zone of daily routine, and of dates that name none (default: UTC).", "ZONE", "Messages")
+    ] = None
 
     def fields(self) -> "Fields":
         from stream_lnet.messages.fields import Fields
@@ -73,7 +75,9 @@ class ServiceFlags(FieldFlags):
             if (text := getattr(self, f"{name}_timeout")) is not None:
                 given[f"{name}_seconds"] = duration(f"--{name}-timeout", text)
         chosen = {name: value for name, value in given.items() if value is not None}
-        return ServiceSettings(Topics(topic, self.output_prefix), engine.settings(), self.fields(), **chosen)
+        return ServiceSettings(
+            Topics(topic, self.output_prefix), engine.settings(timezone=self.timezone), self.fields(), **chosen
+        )
 
 
 def run(

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import takewhile
+from itertools import chain, islice, takewhile
 from pathlib import Path
 
-from simulators.simulation import Simulation
-from simulators.story import shop
+from simulators.mesh import HISTORY_BINS, mesh
+from simulators.workload import Workload
 from stream_lnet.cli.feeds import paced_batches, simulated_batches
 from stream_lnet.cli.folder import make_folder
 from stream_lnet.cli.options import HttpFlags
@@ -36,13 +36,15 @@ def show(
     speed: float,
     seed: int,
 ) -> None:
-    story = shop(seed=seed)
-    batches, settings = paced_batches(simulated_batches(story), speed), EngineSettings(bin_width=story.bin_width)
+    story = mesh(seed=seed)
+    bins, settings = simulated_batches(story), EngineSettings(bin_width=story.bin_width, warm_up_bins=HISTORY_BINS)
+    batches = chain(islice(bins, HISTORY_BINS), paced_batches(bins, speed))
     board, narrator = Board("Demo: a web shop"), _Narrator(story, as_json)
     if out is not None:
         make_folder(out)
     with http.serve(board) as url:
-        note(f"Watching calls among the {len(story.names)} pods of a simulated web shop, in bins of one minute.")
+        note("Watching calls among the pods of a simulated web shop, in bins of five minutes.")
+        note("Its first two days come at once, as a warm-up in which to learn the routine.")
         note(f"The live page is at {url}")
         if destination is None:
             _in_process(batches, settings, [board, narrator])
@@ -61,9 +63,10 @@ def show(
 class _Narrator:
     """Prints each planted change as the stream passes it, and each alert as it comes."""
 
-    def __init__(self, story: Simulation, as_json: bool) -> None:
+    def __init__(self, story: Workload, as_json: bool) -> None:
         self._story, self._as_json, self._tell = story, as_json, note if as_json else say
-        self._untold = story.changes
+        warm = story.start + HISTORY_BINS * story.bin_width
+        self._untold = sorted((c for c in story.changes + story.routine if c.time >= warm), key=lambda c: c.time)
         self.outcome = Outcome()
 
     def on_update(self, update: Update) -> None:
@@ -73,7 +76,9 @@ class _Narrator:
         while self._untold and self._untold[0].time < update.end:
             change = self._untold.pop(0)
             self._tell("")
-            self._tell(f"{format_time(change.time)}  PLANTED: {change.description}")
+            self._tell(
+                f"{format_time(change.time)}  {'ROUTINE' if change.recurring else 'PLANTED'}: {change.description}"
+            )
         for alert in update.alerts:
             print_alert(alert, self._as_json)
 
@@ -83,12 +88,14 @@ class _Narrator:
     def sum_up(self) -> None:
         width = self._story.bin_width
         known = [KnownChange(change.time, change.kind, change.description) for change in self._story.changes]
-        result = score(known, self.outcome.messages, TOLERANCE_BINS * width)
+        pages = [alert for alert in self.outcome.messages if not alert.recurring]
+        result, ends = score(known, pages, TOLERANCE_BINS * width), {alert.id: alert.ended_time for alert in pages}
         self._tell("")
         for change, alert in result.matches:
             delay = 0 if alert is None else (alert.detected_time - change.time) / width
             verdict = "missed" if alert is None else f"found in {counted(delay, 'bin')}"
-            self._tell(f"{format_time(change.time)}  {change.kind:9}  {verdict:15}  {change.label}")
+            verdict += ", ended" * bool(alert and ends[alert.id])
+            self._tell(f"{format_time(change.time)}  {verdict:22}  {change.label}")
         self._tell(
             f"Found {result.found} of {len(known)} planted changes, with {counted(len(result.false), 'false alert')}."
         )

@@ -57,8 +57,8 @@ class Checker:
                 faults.append(("bad_id", f"the {role} is missing", used == 0))
                 faults.append(("bad_id", f"the {role} is over {MAX_ID_LENGTH} characters long", used > MAX_ID_LENGTH))
         if counted:
-            cause = f"the count is not a number above 0 and up to {MAX_COUNT:,}"
-            faults.append(("bad_count", cause, ~((count > 0) & (count <= MAX_COUNT))))
+            cause = f"the count is not a number from 0 to {MAX_COUNT:,}"
+            faults.append(("bad_count", cause, ~((count >= 0) & (count <= MAX_COUNT))))
         if chunk.broken:
             lines, causes, texts = zip(*chunk.broken, strict=True)
             bad.add("malformed", np.array(lines) + self._base, pl.Series(causes), pl.Series(texts))

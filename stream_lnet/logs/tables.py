@@ -19,7 +19,8 @@ _ALERT_COLUMNS = {
     **dict.fromkeys(("evidence", "size"), pl.Float64),
     "regime": pl.Int64,
     "recurring": pl.Boolean,
-    **dict.fromkeys(("nodes", "summary"), pl.String),
+    **dict.fromkeys(("nodes", "summary", "scope", "pattern", "severity"), pl.String),
+    **dict.fromkeys(("first_detected_time", "ended_time"), pl.Float64),
 }
 
 
@@ -34,9 +35,8 @@ def write_alerts(alerts: Sequence[Alert], path: Path, dates: bool = False, timez
     newest = sorted({alert.id: alert for alert in alerts}.values(), key=lambda alert: alert.change_time)
     rows = [dict(alert) | {"nodes": "; ".join(entry.node for entry in alert.nodes)} for alert in newest]
     frame = pl.DataFrame({name: [row[name] for row in rows] for name in _ALERT_COLUMNS}, schema=_ALERT_COLUMNS)
-    write_table(
-        _with_dates(frame, {"change_time": "change_date", "detected_time": "detected_date"}, dates, timezone), path
-    )
+    twins = {f"{name}_time": f"{name}_date" for name in ("change", "detected", "ended")}
+    write_table(_with_dates(frame, twins, dates, timezone), path)
 
 
 def write_intervals(

@@ -6,6 +6,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 AlertKind = Literal["structure", "volume"]
 AlertStatus = Literal["raised", "revised", "retracted"]
+Scope = Literal["network", "group", "node", "pair"]
+Severity = Literal["info", "warning", "critical"]
 
 
 class Message(BaseModel):
@@ -28,8 +30,8 @@ class Flow(Message):
     targets: list[str] = Field(description="The busiest members of the receiving group.")
     source_count: int = Field(description="Nodes in the sending group.")
     target_count: int = Field(description="Nodes in the receiving group.")
-    observed: float = Field(description="Events since the change.")
-    expected: float = Field(description="Events that the old pattern would have given in the same bins.")
+    observed: float = Field(description="Events from change_time to detected_time.")
+    expected: float = Field(description="Events that were forecast for the same bins.")
 
 
 class Alert(Message):
@@ -53,5 +55,13 @@ class Alert(Message):
     nodes: list[NodeScore] = Field(description="The most changed first.")
     flows: list[Flow] = Field(default_factory=list, description="Flows that rose or fell, the clearest first.")
     regime: int = Field(description="The pattern that the network is in after the change, numbered from 0.")
-    recurring: bool = Field(description="Whether the network has been in this state before.")
-    summary: str = Field(description="One sentence for a person.")
+    recurring: bool = Field(
+        description="Whether it should page nobody: the calendar foresaw it, or the network is back in a known regime."
+    )
+    summary: str = Field(description="What happened, for a person.")
+    scope: Scope = Field(default="network", description="The smallest part of the network that explains it.")
+    pattern: str = Field(default="", description="What happened, such as silent, surge or rerouted. More may be added.")
+    severity: Severity = Field(default="warning", description="From its size and its evidence.")
+    first_detected_time: float | None = Field(default=None, description="The detected_time of its first message.")
+    ended_time: float | None = Field(default=None, description="When it was over, or became the new normal.")
+    muted: bool = Field(default=False, description="Whether a mute rule covers it.")

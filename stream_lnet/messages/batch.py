@@ -20,7 +20,7 @@ class EventBatch:
     source_code: NDArray[np.int32]  # (events,) positions in ids
     target_code: NDArray[np.int32]
     time: NDArray[np.float64]  # finite; Unix seconds for dates
-    count: NDArray[np.float64]  # positive, at most MAX_COUNT
+    count: NDArray[np.float64]  # from 0 to MAX_COUNT
     origin: NDArray[np.int64]  # the line of a file or the offset in a partition
 
     @classmethod

@@ -81,7 +81,7 @@ def _checks(batch: EventBatch, networks: pl.Series | None) -> Iterator[tuple[str
         yield "bad_id", f"the network must have 0 to {MAX_ID_LENGTH} characters", _fit(networks, 0)
     yield "bad_time", "the time is neither a finite number nor an ISO 8601 date", np.isfinite(batch.time)
     counts = batch.count
-    yield "bad_count", f"the count must be above 0 and at most {MAX_COUNT:,}", (counts > 0) & (counts <= MAX_COUNT)
+    yield "bad_count", f"the count must be from 0 to {MAX_COUNT:,}", (counts >= 0) & (counts <= MAX_COUNT)
 
 
 def _fit(ids: pl.Series, shortest: int) -> NDArray[np.bool_]:

@@ -17,7 +17,7 @@ Record = tuple[str, str, float, float]  # source, target, time and count
 
 _NEEDED = ("source", "target", "time")
 _BAD_ID = f"not an id of 1 to {MAX_ID_LENGTH} characters"
-_BAD_COUNT = f"not a number above 0 and at most {MAX_COUNT:,}"
+_BAD_COUNT = f"not a number from 0 to {MAX_COUNT:,}"
 
 
 def read_pair(event: Mapping[Any, Any]) -> tuple[str, str]:
@@ -29,12 +29,12 @@ def read_pair(event: Mapping[Any, Any]) -> tuple[str, str]:
     return str(source), str(target)
 
 
-def read_record(event: Mapping[Any, Any]) -> Record:
+def read_record(event: Mapping[Any, Any], timezone: str | None = None) -> Record:
     source, target = read_pair(event)
     count: Any = 1.0 if event.get("count") is None else event["count"]
-    if not (isinstance(count, Real) and 0 < float(count) <= MAX_COUNT):
+    if not (isinstance(count, Real) and 0 <= float(count) <= MAX_COUNT):
         raise InputError(f"the count is {quoted(count)}, {_BAD_COUNT}")
-    return source, target, parse_time(_field(event, "time")), float(count)
+    return source, target, parse_time(_field(event, "time"), timezone=timezone), float(count)
 
 
 def batch_of(records: list[Record], first_origin: int) -> EventBatch:
@@ -43,7 +43,7 @@ def batch_of(records: list[Record], first_origin: int) -> EventBatch:
     return EventBatch.named(sources, targets, np.array(time), np.array(count), first_origin + np.arange(len(time)))
 
 
-def read_frame(frame: Any, first_origin: int) -> EventBatch:
+def read_frame(frame: Any, first_origin: int, timezone: str | None = None) -> EventBatch:
     """The rows of a pandas, polars or pyarrow table, or of a mapping of columns."""
     if not hasattr(frame, "columns") and not isinstance(frame, Mapping):
         raise InputError(f"the events must be a data frame or a mapping of columns, not a {type(frame).__name__}")
@@ -54,10 +54,10 @@ def read_frame(frame: Any, first_origin: int) -> EventBatch:
     source, target = (read_ids(columns[role], role).cast(pl.String) for role in _NEEDED[:2])
     for role, ids in (("source", source), ("target", target)):
         refuse(~ids.str.len_chars().is_between(1, MAX_ID_LENGTH).to_numpy(), ids, role, _BAD_ID)
-    time = np.array(to_seconds(as_series(columns["time"])))
+    time = np.array(to_seconds(as_series(columns["time"]), timezone=timezone))
     refuse(~np.isfinite(time), columns["time"], "time", "not a finite number or an ISO 8601 date")
     count = np.array(read_counts(columns["count"])) if "count" in columns else np.ones(len(time))
-    refuse((count <= 0) | (count > MAX_COUNT), count, "count", _BAD_COUNT)
+    refuse((count < 0) | (count > MAX_COUNT), count, "count", _BAD_COUNT)
     return EventBatch.named(source, target, time, count, first_origin + np.arange(len(time)))
 
 

@@ -22,7 +22,7 @@ class Event(Message):
     source: _Id
     target: _Id
     time: float | str = Field(description="A number, or an ISO 8601 date. Epoch ms, us and ns are told by their size.")
-    count: Annotated[float, Field(gt=0, le=MAX_COUNT)] | None = Field(None, description="Events that this stands for.")
+    count: Annotated[float, Field(ge=0, le=MAX_COUNT)] | None = Field(None, description="Events that this stands for.")
     network: Annotated[str, Field(max_length=MAX_ID_LENGTH)] | int | None = Field(
         None, description="Each network is watched by itself."
     )

@@ -16,18 +16,18 @@ from stream_lnet.messages.batch import EventBatch
 from stream_lnet.messages.updates import Embeddings, Interval, Update
 from stream_lnet.offline.result import FitResult
 from stream_lnet.stream.bins import Bin
-from stream_lnet.stream.clock import bins_of
-from stream_lnet.stream.ids import alert_id
-from stream_lnet.stream.pairs import sum_by_pair
+from stream_lnet.stream.fit.damping import WeightedBin, damp, dispersion
+from stream_lnet.stream.incidents.ids import alert_id
+from stream_lnet.stream.incidents.movers import explain
+from stream_lnet.stream.incidents.regime_store import RegimeStore
+from stream_lnet.stream.ingest.clock import bins_of
+from stream_lnet.stream.ingest.pairs import sum_by_pair
+from stream_lnet.stream.merging import PLAUSIBLE_NATS
+from stream_lnet.stream.scores.group.contrast import contrast
+from stream_lnet.stream.scores.group.groups import better_groups, draw_groups
+from stream_lnet.stream.scores.group.views import all_views
+from stream_lnet.stream.scores.standardise import tail_evidence
 from stream_lnet.stream.settings import EngineSettings
-from stream_lnet.stream.structure.calibration import tail_evidence
-from stream_lnet.stream.structure.contrast import contrast
-from stream_lnet.stream.structure.cuts import PLAUSIBLE_NATS
-from stream_lnet.stream.structure.damping import Layer, damp, dispersion
-from stream_lnet.stream.structure.explanation import explain, summarise
-from stream_lnet.stream.structure.groups import better_groups, draw_groups
-from stream_lnet.stream.structure.regimes import RegimeStore
-from stream_lnet.stream.structure.views import all_views
 
 PARTS = 8  # of an interval, which stand in for its bins: enough to measure the noise
 NEAR_EVENTS = 20_000  # on either side of a boundary; a change that needs more to be placed is hardly placed at all
@@ -78,13 +78,12 @@ def picture_of(result: FitResult, events: EventBatch, settings: EngineSettings, 
         returns_to = store.recognise(new, old, regimes[-1], groups, noise)
         store.remember(regimes[-1], groups, old)
         regimes.append(max(regimes) + 1 if returns_to is None else returns_to)
-        explanation = explain(new, old, groups, noise, settings, names)
+        fields = explain(new, old, groups, noise, settings, names).fields(returns_to, settings.kind)
         strength = max(contrast(view, new, old, noise).strength for view in all_views(groups, settings.kind))
         earliest, latest = _plausible_times(result, events, cuts[number - 1 : number + 2], number, noise)
         alerts.append(
             Alert(
                 id=alert_id("", "structure", spans[number][0], spans[-1][1]),
-                kind="structure",
                 status="raised",
                 change_time=spans[number][0],
                 change_time_earliest=earliest,
@@ -92,9 +91,8 @@ def picture_of(result: FitResult, events: EventBatch, settings: EngineSettings, 
                 detected_time=spans[-1][1],
                 evidence=round(float(tail_evidence(strength, np.inf)), 1),
                 regime=regimes[-1],
-                recurring=returns_to is not None,
-                summary=summarise(explanation, returns_to, settings.kind),
-                **vars(explanation),
+                first_detected_time=spans[-1][1],
+                **fields,
             )
         )
     regimes = regimes if merged else [0] * len(spans)
@@ -119,7 +117,7 @@ def _slots(result: FitResult, events: EventBatch, bipartite: bool) -> tuple[Embe
     return Embeddings(nodes, padded[0], padded[1], activity.astype(np.float64)), source, target
 
 
-def _layers(source: NDArray, target: NDArray, count: NDArray, slots: int) -> Sequence[Layer]:
+def _layers(source: NDArray, target: NDArray, count: NDArray, slots: int) -> Sequence[WeightedBin]:
     """The events of one interval, in stretches of equal size."""
     bins: list[Bin] = []
     for first, last in pairwise(np.unique(np.linspace(0, len(count), PARTS + 1).astype(int))):

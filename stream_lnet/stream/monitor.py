@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import timedelta
 from os import PathLike
 from typing import Any, Self
@@ -18,12 +18,13 @@ from stream_lnet.messages.batch import EventBatch, Rejection
 from stream_lnet.messages.records import Record, batch_of, read_frame, read_pair, read_record
 from stream_lnet.messages.times import format_duration, parse_duration
 from stream_lnet.messages.updates import Update
-from stream_lnet.stream.clock import bin_of
 from stream_lnet.stream.engine import Engine
-from stream_lnet.stream.settings import checked_settings, network_kind
+from stream_lnet.stream.forecast.contacts import Tally
+from stream_lnet.stream.ingest.clock import bin_of
+from stream_lnet.stream.settings import SCOPES, checked_settings, network_kind, scopes_of
 
 BATCH_EVENTS = 100_000  # given to the engine at once: spreads its cost a call, and bounds what waits in open bins
-_AS_GIVEN = ("false_alert_rate", "window_bins", "warm_up_bins", "ranks", "top_nodes", "max_nodes")
+_AS_GIVEN = ("false_alert_rate", "window_bins", "warm_up_bins", "ranks", "top_nodes", "max_nodes", "timezone")
 
 _log = logging.getLogger(__name__)
 
@@ -41,7 +42,7 @@ class NetworkMonitor(base.AnomalyDetector):
     undirected, bipartite
         Whether (a, b) and (b, a) are one pair; whether sources and targets are separate sets of nodes.
     false_alert_rate
-        The false alerts of structure that you accept for each bin.
+        The false alerts that you accept for each bin.
     grace
         How late an event may arrive; one bin by default.
     window_bins, warm_up_bins
@@ -52,6 +53,10 @@ class NetworkMonitor(base.AnomalyDetector):
         Nodes named in an alert.
     max_nodes
         Past this, the nodes that have been idle longest are forgotten.
+    timezone
+        Such as ``"Europe/Paris"``: the clock that daily routine follows, and the zone of dates that name none.
+    scope
+        Those of ``"network"``, ``"group"``, ``"node"`` and ``"pair"`` that raise alerts; all by default.
 
     Attributes
     ----------
@@ -88,10 +93,13 @@ class NetworkMonitor(base.AnomalyDetector):
         ranks: tuple[int, int, int] = (12, 12, 4),
         top_nodes: int = 10,
         max_nodes: int = 250_000,
+        timezone: str | None = None,
+        scope: str | Sequence[str] | None = None,
     ) -> None:
         self.bin_width, self.grace, self.undirected, self.bipartite = bin_width, grace, undirected, bipartite
         self.false_alert_rate, self.window_bins, self.warm_up_bins = false_alert_rate, window_bins, warm_up_bins
         self.ranks, self.top_nodes, self.max_nodes = ranks, top_nodes, max_nodes
+        self.timezone, self.scope = timezone, scope
         self.alerts: list[Alert] = []
         self.rejected: Counter[str] = Counter()
         settings = checked_settings(
@@ -100,10 +108,12 @@ class NetworkMonitor(base.AnomalyDetector):
                 "kind": network_kind(undirected, bipartite),
                 "bin_width": _duration("bin_width", bin_width),
                 "grace": None if grace is None else _duration("grace", grace),
+                "scope": scopes_of(scope),
             }
         )
         self._engine = Engine(settings)
         self._pending: list[Record] = []  # events that can close no bin, and so need not be handed over yet
+        self._tally = Tally()  # of the same
         self._handed = 0
         self._last_bin = -np.inf
 
@@ -113,8 +123,9 @@ class NetworkMonitor(base.AnomalyDetector):
 
     def learn_one(self, x: Mapping[Any, Any]) -> None:
         """Take the next event. A bad one raises a ValueError, and changes nothing."""
-        record = read_record(x)
+        record = read_record(x, self.timezone)
         self._pending.append(record)
+        self._tally.add(record[0], record[1], record[3])
         engine, settings = self._engine, self._engine.settings
         reached = bin_of(record[2] - settings.grace_period, settings.bin_width)
         if (watermark := engine.watermark) is None:
@@ -131,16 +142,17 @@ class NetworkMonitor(base.AnomalyDetector):
         Rows count as arriving in their order, so sort an old log by time first.
         """
         self._hand_over()
-        events = read_frame(X, self._handed)
+        events = read_frame(X, self._handed, self.timezone)
         for start in range(0, len(events), BATCH_EVENTS):
             self._add(events.rows(slice(start, start + BATCH_EVENTS)))
 
     def score_one(self, x: Mapping[Any, Any]) -> float:
-        """How surprising an edge is: minus the log of its pair's share of events in the present pattern.
+        """How surprising an edge is: minus the log of its pair's share of the next events, as forecast.
 
+        Every event learned so far counts, also in bins that are still open.
         Only ``source`` and ``target`` are read. It is 0 until the first bin has closed.
         """
-        return 0.0 - (self._engine.log_share(*read_pair(x)) or 0.0)
+        return 0.0 - (self._engine.log_share(*read_pair(x), self._tally) or 0.0)
 
     def flush(self) -> None:
         """Close the open bins, as the end of a log does."""
@@ -185,6 +197,7 @@ class NetworkMonitor(base.AnomalyDetector):
             undirected=saved.kind == "undirected",
             bipartite=saved.kind == "bipartite",
             grace=saved.grace,
+            scope=None if saved.scope == SCOPES else saved.scope,
             **{name: getattr(saved, name) for name in _AS_GIVEN},
         )
         monitor._engine = engine
@@ -195,6 +208,7 @@ class NetworkMonitor(base.AnomalyDetector):
         return {**vars(self), "_engine": self._engine.to_bytes()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(timezone=None, scope=None, _tally=Tally())  # which the first release did not have
         vars(self).update(state, _engine=Engine.from_bytes(state["_engine"]))
 
     def _embeddings(self, role: str) -> dict[str, NDArray[np.float32]]:
@@ -205,7 +219,7 @@ class NetworkMonitor(base.AnomalyDetector):
 
     def _hand_over(self) -> None:
         if self._pending:
-            batch, self._pending = batch_of(self._pending, self._handed), []
+            batch, self._pending, self._tally = batch_of(self._pending, self._handed), [], Tally()
             self._add(batch)
 
     def _add(self, batch: EventBatch) -> None:

@@ -1,13 +1,17 @@
 """The engine's settings."""
 
-from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal
+from collections.abc import Callable, Mapping, Sequence
+from datetime import tzinfo
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from stream_lnet.errors import InputError
+from stream_lnet.messages.alerts import Scope
+from stream_lnet.messages.times import parse_zone
 
 NetworkKind = Literal["directed", "undirected", "bipartite"]
+SCOPES: tuple[Scope, ...] = get_args(Scope)
 MAX_RANK = 64  # the solver's blocks grow with the square of each rank
 _Rank = Annotated[int, Field(ge=1, le=MAX_RANK)]
 
@@ -26,6 +30,12 @@ class EngineSettings(BaseModel):
     ranks: tuple[_Rank, _Rank, _Rank] = (12, 12, 4)
     top_nodes: int = Field(default=10, ge=1, le=1000, description="Nodes named in an alert.")
     max_nodes: int = Field(default=250_000, ge=2, description="Past this, the longest idle nodes are evicted.")
+    timezone: str | None = Field(default=None, description="The calendar's clock; None is UTC.")
+    scope: tuple[Scope, ...] = Field(default=SCOPES, min_length=1, description="Those that raise alerts.")
+
+    @property
+    def zone(self) -> tzinfo:
+        return parse_zone(self.timezone)
 
     @property
     def grace_period(self) -> float:
@@ -35,6 +45,7 @@ class EngineSettings(BaseModel):
 
 def checked_settings(given: Mapping[str, Any], spell: Callable[[str], str] = str) -> EngineSettings:
     """The settings, or an InputError that names the first bad one, as ``spell`` writes it, with its bound."""
+    parse_zone(given.get("timezone"))
     try:
         return EngineSettings(**given)
     except ValidationError as error:
@@ -49,3 +60,10 @@ def network_kind(undirected: bool, bipartite: bool, spell: Callable[[str], str] 
             f"{spell('undirected')} and {spell('bipartite')} exclude each other: a bipartite network has two sides"
         )
     return "undirected" if undirected else "bipartite" if bipartite else "directed"
+
+
+def scopes_of(given: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Return the scopes of a list, or of text such as ``network,node``; all for None."""
+    if given is None:
+        return SCOPES
+    return tuple(given.replace(",", " ").split() if isinstance(given, str) else given)

@@ -43,7 +43,10 @@ class _Network:
         if update.moved is not None:
             self.nodes.put(update.moved)
         for alert in update.alerts:
-            self.alerts[alert.id] = alert
+            # The last message of a change of regime has no flows, and those that showed it are still worth seeing.
+            earlier = self.alerts.get(alert.id, alert)
+            keep = alert.ended_time is not None and not alert.flows
+            self.alerts[alert.id] = alert.model_copy(update={"flows": earlier.flows}) if keep else alert
         while len(self.alerts) > MAX_ALERTS:
             del self.alerts[next(iter(self.alerts))]
         messages = self.figures.messages + Counter((a.kind, a.status, a.recurring) for a in update.alerts)

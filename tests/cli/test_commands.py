@@ -47,7 +47,14 @@ def test_help_has_examples_and_imports_nothing_heavy():
 
 
 def test_replay_prints_one_alert_a_line_and_nothing_else(replayed, truth):
-    assert [(a["change_time"], a["recurring"]) for a in replayed] == [(c["time"], c["recurring"]) for c in truth]
+    raised = [(a["change_time"], a["recurring"]) for a in replayed if a["status"] == "raised"]
+    assert raised == [(c["time"], c["recurring"]) for c in truth]
+
+
+def test_scope_limits_the_alerts(log, replayed):
+    alerts = run("replay", log, "--bin-width", "1m", "--json", "--scope", "network").alerts
+    assert {alert["scope"] for alert in replayed} == {"group", "network"}
+    assert alerts == [alert for alert in replayed if alert["scope"] == "network"]
 
 
 def test_standard_input_and_rows_in_any_order_give_the_same(log, replayed):
@@ -104,6 +111,8 @@ def test_fit_explains_its_change_points_and_saves_the_model(kind, log, truth, tm
         (["replay", "LOG", "--bin-width", "soon"], "--bin-width: 'soon' is not a duration"),
         (["replay", "LOG", "--false-alert-rate", "3"], "--false-alert-rate is 3.0: it should be"),
         (["replay", "LOG", "--undirected", "--bipartite"], "--undirected and --bipartite exclude each other"),
+        (["replay", "LOG", "--scope", "edge"], "--scope is ('edge',): it should be 'network'"),
+        (["simulate", "mesh", "--out", "-", "--bins", "20"], "take at least 708 bins"),
         (["fit", "LOG", "--source", "sorce"], "Did you mean 'source'?"),
         (["fit", "LOG", "--ranks", "50,2,2"], "cannot exceed the number of sources, 40"),
         (["run", "--bin-width", "1m"], "--brokers and --topic are both needed"),
@@ -136,14 +145,14 @@ def test_it_ends_cleanly_when_it_is_cut_off(how):
 
 def test_the_demo_finds_what_it_planted(tmp_path):
     done = run("demo", "--speed", 1e6, "--http-port", 0, "--out", tmp_path)
-    assert done.stdout.count("PLANTED") == 4
-    assert "Found 4 of 4 planted changes, with 0 false alerts." in done.stdout
+    assert (done.stdout.count("PLANTED"), done.stdout.count("ROUTINE"), done.stdout.count(", ended  ")) == (3, 1, 3)
+    assert "Found 3 of 3 planted changes, with 0 false alerts." in done.stdout
     assert (tmp_path / "report.html").exists()
 
 
 def test_the_demo_goes_through_kafka_and_keeps_out_of_a_topic_that_is_only_configured(brokers, topic):
     done = run("demo", "--speed", 1e6, "--http-port", 0, "--brokers", brokers, variables={"STREAM_LNET_TOPIC": topic})
-    assert "Found 4 of 4 planted changes, with 0 false alerts." in done.stdout
+    assert "Found 3 of 3 planted changes, with 0 false alerts." in done.stdout
     assert topic not in done.stderr
 
 
@@ -151,7 +160,9 @@ def test_a_log_sent_through_kafka_gives_the_alerts_of_its_replay(log, replayed, 
     place = ["--brokers", brokers, "--topic", topic]
     run("replay", log, *place)
     assert run("run", *place, "--bin-width", "1m", "--stop-at-end", "--json", "--http-port", 0).alerts == replayed
-    assert run("alerts", *place, "--json", "--from-beginning", "--stop-at-end", "--new-only").alerts == replayed[:2]
+    assert run("alerts", *place, "--json", "--from-beginning", "--stop-at-end", "--new-only").alerts == [
+        alert for alert in replayed if not alert["recurring"]
+    ]
 
 
 def test_run_serves_its_probes_and_metrics_and_sigterm_exits_0(brokers, topic):

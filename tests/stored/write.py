@@ -1,4 +1,4 @@
-"""Writes a sample of each stored format. Run it once for each new version; never rewrite the older samples.
+"""Writes a sample of each stored format whose present version has none. Samples are never rewritten.
 
 python -m tests.stored.write
 """
@@ -10,8 +10,8 @@ from simulators.patterns import Communities
 from stream_lnet import NetworkMonitor, fit
 from stream_lnet.kafka import checkpoint
 from stream_lnet.offline import storage
-from stream_lnet.stream import snapshot
 from stream_lnet.stream.engine import Engine
+from stream_lnet.stream.state import snapshot
 from tests.streams import story
 
 HERE = Path(__file__).parent
@@ -27,12 +27,15 @@ def main():
     events = STREAM.events()
     monitor, state = NetworkMonitor(1, window_bins=32), HERE / f"monitor-{snapshot.VERSION}.state"
     monitor.learn_many({name: column[events.time < SAVED_AT] for name, column in vars(events).items()})
-    monitor.save(state)
+    if not state.exists():
+        monitor.save(state)
     records = checkpoint.Checkpoints(OWNER).save({"shop": Engine.from_bytes(state.read_bytes())}, OFFSETS)
-    with zipfile.ZipFile(HERE / f"checkpoint-{checkpoint.VERSION}.zip", "w", zipfile.ZIP_DEFLATED) as archive:
-        for key, value in records:
-            archive.writestr(key.decode(), value)
-    fit(*vars(events).values()).save(HERE / f"model-{storage.VERSION}.npz")
+    if not (path := HERE / f"checkpoint-{checkpoint.VERSION}.zip").exists():
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+            for key, value in records:
+                archive.writestr(key.decode(), value)
+    if not (path := HERE / f"model-{storage.VERSION}.npz").exists():
+        fit(*vars(events).values()).save(path)
 
 
 if __name__ == "__main__":

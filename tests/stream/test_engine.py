@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_lnet.errors import CheckpointError
-from stream_lnet.stream import snapshot
 from stream_lnet.stream.engine import Engine
 from stream_lnet.stream.settings import EngineSettings
+from stream_lnet.stream.state import snapshot
 from tests.streams import CALM, alerts_in, batch, cut, digest, engine_for, events_of, replay, story, take
 
 STREAM = story((24, CALM.regroup()), (32, CALM), bins=40, events=400, burstiness=1.0)
@@ -107,12 +107,12 @@ def test_a_name_on_both_sides_of_a_bipartite_network_is_two_nodes():
 
 
 def test_nodes_that_leave_are_withdrawn_and_the_node_table_stops_growing():
-    stream, sizes, published = story(bins=300, events=200, turnover=0.05), {}, set()
+    stream, sizes, published = story(bins=300, events=200, turnover=0.05, bin_width=86400.0), {}, set()
     engine = engine_for(stream, window_bins=16)
     for update in engine.replay(cut(events_of(stream), 200), list):
         published = (published - {node for node, _ in update.departed}) | set(update.moved.nodes)
-        if update.end in (150, 290):
-            sizes[update.end] = len(engine.to_parts()["window"])
+        if (day := update.end / 86400) in (150, 290):
+            sizes[day] = len(engine.to_parts()["window"])
     assert published == set(engine.embeddings().nodes)
     assert sizes[290] < 1.15 * sizes[150]
 
@@ -158,8 +158,8 @@ def test_any_damage_to_a_saved_state_is_noticed(saved, data):
 
 
 def test_a_state_of_a_later_release_asks_for_an_upgrade(saved):
-    with pytest.raises(CheckpointError, match=r"format version 2.*upgrade"):
-        Engine.from_bytes(saved[: len(snapshot.MAGIC)] + b"\x02" + saved[len(snapshot.MAGIC) + 1 :])
+    with pytest.raises(CheckpointError, match=r"format version 3.*upgrade"):
+        Engine.from_bytes(saved[: len(snapshot.MAGIC)] + b"\x03" + saved[len(snapshot.MAGIC) + 1 :])
 
 
 def test_only_settings_that_shape_the_state_must_stay_the_same(saved):

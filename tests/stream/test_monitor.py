@@ -149,7 +149,7 @@ def test_rows_out_of_order_are_counted_and_logged(caplog):
         ({"target": "x" * 300}, "target is .*not an id of 1 to 256"),
         ({"time": "soon"}, "'soon'"),
         ({"time": float("nan")}, "nan"),
-        ({"count": 0}, "count is .*above 0"),
+        ({"count": -1}, "count is .*from 0"),
     ],
 )
 def test_a_bad_event_is_refused_with_its_cause_and_changes_nothing(change, message):
@@ -160,6 +160,26 @@ def test_a_bad_event_is_refused_with_its_cause_and_changes_nothing(change, messa
         monitor.learn_many(pd.DataFrame([good, good | change]))
     monitor.flush()
     assert monitor.warm_up == 0
+
+
+def test_a_count_of_zero_is_no_error_and_changes_no_alert(expected):
+    zeros = FRAME[::7].assign(source="idle", count=0)
+    monitor = learned(pd.concat([FRAME.assign(count=1), zeros]).astype({"source": str}).sort_values("time"))
+    assert (monitor.alerts, monitor.rejected, "idle" in monitor.source_embeddings) == (expected, {}, False)
+
+
+def test_a_stream_of_nothing_but_zeros_closes_no_bin():
+    monitor = learned(FRAME.assign(count=0))
+    monitor.flush()
+    assert (monitor.warm_up, monitor.rejected) == (0, {})
+
+
+def test_the_time_zone_is_that_of_dates_that_name_none_and_is_saved(expected, tmp_path):
+    local = pd.to_datetime(FRAME.time, unit="s", utc=True).dt.tz_convert("Asia/Tokyo").dt.tz_localize(None)
+    monitor = learned(FRAME.assign(time=local), timezone="Asia/Tokyo", scope="network, group")
+    monitor.save(tmp_path / "state")
+    twin = NetworkMonitor.load(tmp_path / "state")
+    assert (monitor.alerts, twin.timezone, twin.scope) == (expected, "Asia/Tokyo", ("network", "group"))
 
 
 def test_a_missing_column_is_named():
@@ -174,6 +194,8 @@ def test_a_missing_column_is_named():
         ({"bin_width": 0}, "bin_width is 0.0: it should be greater than 0"),
         ({"false_alert_rate": 2}, "false_alert_rate is 2: it should be less than or equal to 0.1"),
         ({"ranks": (0, 3, 3)}, r"ranks is \(0, 3, 3\)"),
+        ({"scope": "edge"}, r"scope is \('edge',\): it should be 'network', 'group', 'node' or 'pair'"),
+        ({"timezone": "Mars/Olympus"}, "not a time zone"),
         ({"undirected": True, "bipartite": True}, "exclude each other"),
     ],
 )

@@ -5,7 +5,8 @@ const CERTAIN_EVIDENCE = 9; // beyond one in a billion, more digits tell a perso
 
 function badges(alert) {
   return [
-    alert.status !== "raised" && element("span.badge.plain", {}, alert.status),
+    alert.status !== "raised" && element("span.badge.plain", {}, hasEnded(alert) ? "ended" : alert.status),
+    alert.severity === "critical" && element("span.badge.bad", {}, "critical"),
     alert.recurring && element("span.badge.info", {}, "recurring"),
     element(`span.badge.${alert.kind}`, {}, alert.kind),
   ];
@@ -37,7 +38,8 @@ function facts(alert, clock) {
     "dl.facts",
     {},
     fact("Began", clock.range(alert.change_time_earliest, alert.change_time_latest)),
-    fact("Seen after", clock.duration(Math.max(0, alert.detected_time - alert.change_time))),
+    fact("Seen after", clock.duration(Math.max(0, (alert.first_detected_time ?? alert.detected_time) - alert.change_time))),
+    hasEnded(alert) && fact("Ended", clock.time(alert.ended_time)),
     alert.kind === "volume" ? fact("Volume", `${shortNumber(alert.size)}× usual`) : fact("Events rerouted", percent(alert.size)),
     fact("Noise does this", `${alert.evidence > CERTAIN_EVIDENCE ? "< " : ""}1 in ${chance} bins`),
   );
@@ -82,9 +84,9 @@ function flows(alert, onFind) {
       element(`td.${tone}`, {}, changeInWords(flow)),
     );
   };
-  const head = element("tr", {}, ["From", "To", "Before, after", ""].map((label) => element("th", {}, label)));
+  const head = element("tr", {}, ["From", "To", "Expected, seen", ""].map((label) => element("th", {}, label)));
   return [
-    element("h3", {}, "Flows between groups", element("small", {}, "events under the old pattern, and as seen")),
+    element("h3", {}, "Flows", element("small", {}, "events as forecast, and as seen")),
     element("table.flows", {}, head, alert.flows.map(row)),
   ];
 }

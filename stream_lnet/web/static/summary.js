@@ -4,8 +4,17 @@ const RECENT_BINS = 60; // an older change is history, and the headline turns ca
 const NOTABLE_REJECTS = 0.01; // as a share of the events read
 
 const isStanding = (alert) => alert.status !== "retracted";
+const hasEnded = (alert) => alert.ended_time != null;
+
+// By pattern, for what is less than the whole network.
+const TITLES = new Map(Object.entries({
+  silent: "Traffic stopped", surge: "Traffic surged", drop: "Traffic fell", new_pair: "A new call appeared",
+  new_node: "A new node appeared", fan_out: "A node fanned out", fan_in: "A node was swarmed", strayed: "A node strayed",
+  rerouted: "Traffic was rerouted", missed_routine: "A routine job did not run", routine: "A routine change came",
+}));
 
 function alertTitle(alert) {
+  if (TITLES.has(alert.pattern) && (alert.scope !== "network" || alert.pattern === "silent")) return TITLES.get(alert.pattern);
   if (alert.kind === "volume") return alert.size === 0 ? "Traffic stopped" : `Volume ${alert.size > 1 ? "rose" : "fell"}`;
   return alert.recurring ? "A known pattern returned" : "Structure changed";
 }
@@ -18,7 +27,8 @@ function headline(overview, history, clock) {
   if (!history?.timeline.end.length) {
     return finished ? ["plain", "No events", "No bin was closed."] : ["info", "Waiting", "No bin has closed yet."];
   }
-  const latest = history.alerts.find(isStanding);
+  const standing = history.alerts.filter(isStanding);
+  const latest = standing.find((alert) => !hasEnded(alert)) ?? standing[0];
   if (history.warm_up < 1 && !latest) {
     return finished
       ? ["warn", "Too short to judge", "The events ended during the warm-up. Try a smaller bin width."]
@@ -34,7 +44,8 @@ function headline(overview, history, clock) {
   }
   const age = end.at(-1) - latest.change_time;
   const ago = clock.dated ? clock.duration(age) : plural(Math.round(age / width), "bin");
-  if (age > RECENT_BINS * width && latest.size > 0) return ["good", `No change for ${ago}`, `Last: ${latest.summary}`];
+  if (hasEnded(latest)) return ["good", "No open incident", `Last: ${latest.summary}`];
+  if (age > RECENT_BINS * width && latest.size > 0 && latest.pattern !== "silent") return ["good", `No change for ${ago}`, `Last: ${latest.summary}`];
   return [latest.recurring ? "info" : latest.kind, `${alertTitle(latest)} ${ago} ago`, latest.summary];
 }
 

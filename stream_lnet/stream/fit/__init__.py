@@ -1,0 +1,1 @@
+"""The warm-started Tucker fit of the window's merged intervals."""

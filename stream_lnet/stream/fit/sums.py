@@ -1,0 +1,114 @@
+"""The window's damped counts, summed over each merged interval and kept up to date bin by bin."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.compiled import compiled
+from stream_lnet.model.counts import Counts, Floats, Pairs
+from stream_lnet.stream.cells import Cells, total
+from stream_lnet.stream.fit.damping import WeightedBin
+from stream_lnet.stream.settings import NetworkKind
+
+# Weights are multiples of 1/64 up to 256, so float32 adds and removes 1,024 bins exactly. A sum then depends on
+# its bins alone, not on its past, and need not be saved.
+_STEPS_PER_EVENT = 64
+_HEAVIEST = 256.0
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The sums as the model takes them: nodes numbered densely, and self-loops apart."""
+
+    counts: Counts
+    slots: tuple[NDArray[np.intp], NDArray[np.intp]]  # of the sources and of the targets
+    loops: Floats  # (slots,) the weight of each node's self-loops
+
+
+def cells_of(bin: WeightedBin) -> Cells:
+    """Return a bin's weights, rounded so that they add up exactly."""
+    return Cells(bin.source, bin.target, _rounded(bin.weight))
+
+
+def split(window: Sequence[WeightedBin], starts: Sequence[int], most: int) -> list[Sequence[WeightedBin]]:
+    """The window's bins by merged interval. Past ``most`` intervals the oldest are pooled."""
+    places = np.searchsorted([each.index for each in window], starts)
+    cuts = sorted({int(place) for place in places if 0 < place < len(window)})
+    return [window[a:b] for a, b in pairwise([0, *cuts[max(0, len(cuts) + 1 - most) :], len(window)])]
+
+
+class IntervalSums:
+    """A cache: each sum is mended by the bins that joined or left its interval."""
+
+    def __init__(self) -> None:
+        self._sums: list[tuple[dict[int, WeightedBin], Cells]] = []  # bins by identity, since eviction replaces a bin
+
+    def update(self, intervals: Sequence[Sequence[WeightedBin]], slots: int) -> None:
+        sums = []
+        for interval in intervals:
+            bins = {id(each): each for each in interval}
+            old, cells = min(self._sums, key=lambda known: len(known[0].keys() ^ bins.keys()), default=({}, None))
+            if len(old.keys() ^ bins.keys()) >= len(bins):
+                old, cells = {}, None
+            changes = [cells_of(bins[key]) for key in bins.keys() - old.keys()]
+            leaving = (cells_of(old[key]) for key in old.keys() - bins.keys())
+            changes += [part._replace(weight=-part.weight) for part in leaving]
+            sums.append((bins, total(changes if cells is None else [cells, *changes], slots)))
+        self._sums = sums
+
+    def snapshot(self, kind: NetworkKind, slots: int) -> Snapshot:
+        parts = [cells for _, cells in self._sums]
+        present = np.zeros((2, slots), np.bool_)
+        for part in parts:
+            _mark(part.source, part.target, present[0], present[1])
+        if kind != "bipartite":
+            present[:] = present.any(0)
+        numbers = np.cumsum(present, axis=1, dtype=np.int32) - np.int32(1)
+
+        size = sum(len(part.weight) for part in parts)
+        source, target, weight = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size, np.float32)
+        bounds, loops = [0], np.zeros(slots)
+        for part in parts:
+            bounds.append(_renumber(*part, numbers, source, target, weight, bounds[-1], loops))
+        sources, targets = np.flatnonzero(present[0]), np.flatnonzero(present[1])
+        pairs = Pairs(len(sources), len(targets), kind == "undirected", self_loops=kind == "bipartite")
+        end = bounds[-1]
+        # Cells stand in for time, so that an interval's effect stays put as the interval grows.
+        exposure = np.maximum(np.diff(bounds), 1.0)
+        counts = Counts(pairs, source[:end], target[:end], weight[:end], np.array(bounds), exposure)
+        return Snapshot(counts, (sources, targets), loops)
+
+
+@compiled
+def _rounded(weight: Any) -> NDArray[np.float32]:
+    rounded, steps = np.empty_like(weight), np.float32(_STEPS_PER_EVENT)
+    for cell in range(len(weight)):
+        rounded[cell] = max(np.rint(min(weight[cell], np.float32(_HEAVIEST)) * steps), np.float32(1)) / steps
+    return rounded
+
+
+@compiled
+def _mark(source: Any, target: Any, is_source: Any, is_target: Any) -> None:
+    for cell in range(len(source)):
+        is_source[np.uint32(source[cell])] = is_target[np.uint32(target[cell])] = True
+
+
+@compiled
+def _renumber(
+    source: Any, target: Any, weight: Any, numbers: Any, to_source: Any, to_target: Any, to_weight: Any,
+    start: int, loops: Any,
+) -> int:  # fmt: skip
+    """Write the cells from ``start`` on, add self-loops to ``loops`` instead, and return the end."""
+    end = np.uint64(start)
+    for cell in range(len(weight)):
+        i, j = np.uint32(source[cell]), np.uint32(target[cell])
+        if i == j:
+            loops[i] += weight[cell]
+        else:
+            to_source[end], to_target[end], to_weight[end] = numbers[0, i], numbers[1, j], weight[cell]
+            end += np.uint64(1)
+    return int(np.int64(end))

@@ -1,0 +1,270 @@
+"""The forecast of a bin for the total, each role and each heavy pair, made without that bin."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import tzinfo
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.stream.bins import Bin
+from stream_lnet.stream.forecast import noise, smoothing
+from stream_lnet.stream.forecast.calendar import Calendar
+from stream_lnet.stream.forecast.contacts import Contacts
+from stream_lnet.stream.forecast.measures import measure_bin
+from stream_lnet.stream.forecast.noise import UNIT, Peers
+from stream_lnet.stream.forecast.periods import WEEK
+from stream_lnet.stream.forecast.roles import Roles
+from stream_lnet.stream.forecast.series import (
+    FAST,
+    FREE,
+    HISTORY,
+    MISSING,
+    SLOW,
+    TOTAL_ROW,
+    Keys,
+    Measure,
+    Rows,
+    SeriesTable,
+    Values,
+    keys_of,
+    parts_of,
+)
+from stream_lnet.stream.forecast.smoothing import CENTRE, HIGH, MOST_MEMORY, SETTLED
+from stream_lnet.stream.forecast.turnover import STAY_BINS, Turnover
+
+REVIEW_BINS = 8  # between looks at what peers share, and at which series are idle
+BINS_KEPT = 16.0  # for which an idle series is kept, for each event that it has had
+KEPT_SECONDS = 2.5 * WEEK  # at most: a weekly job may miss a run
+MASS_BINS = 4096.0  # over which those events are forgotten
+FIT_BINS = 16.0  # the weight of the fit in the rate of a pair that has never talked
+
+Lift = Callable[
+    [NDArray[np.integer], NDArray[np.integer]], Values
+]  # the fit's rate of pairs, over that of activity alone
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """One step, which is a bin with events or ``bins`` empty ones. Arrays are by row, and in events a bin."""
+
+    index: int
+    bins: int
+    observed: Values
+    expected: Values
+    bounds: Values  # (rows, baselines, 3): the least, likeliest and greatest mean
+    common: Values  # (measures, baselines)
+    usual: Values  # (rows, 4) from the calendar
+    turns: NDArray[np.int8]
+    lift: Values | None = None  # of the bin's pairs
+
+
+@dataclass
+class Forecaster:
+    """`forecast` or `forecast_gap` begins a step, and `learn` ends it."""
+
+    undirected: bool
+    calendar: Calendar
+    turnover: Turnover
+    table: SeriesTable = field(default_factory=SeriesTable)
+    peers: Peers = field(default_factory=Peers)
+    contacts: Contacts = field(default_factory=Contacts)
+    roles: Roles = field(default_factory=Roles)
+
+    @classmethod
+    def of(cls, width: float, undirected: bool) -> Self:
+        return cls(undirected, Calendar.of(width), Turnover(max(WEEK / width, 2 * STAY_BINS)))
+
+    def forecast(
+        self, window: Sequence[Bin], slots: int, left_out: float, lift: Lift, zone: tzinfo, pinned: Keys
+    ) -> Forecast:
+        """Forecast the newest bin of the window, of which ``left_out`` events are in no pair.
+
+        The series with ``pinned`` keys keep their rows.
+        """
+        bin, table = window[-1], self.table
+        total = float(bin.count.sum(dtype=np.float64)) + left_out
+        self.peers.see(bin.count)
+        self.contacts.meet(bin, slots)
+        self.roles.grow(slots)
+        self.turnover.see(bin, self.contacts.first_seen, window[-STAY_BINS:][0].index)
+        if not len(table):
+            self._admit(keys_of([Measure.TOTAL]), np.ones(1), bin.index, pinned, lift)
+        self._review_roles(window, total, zone)
+        lifts = lift(bin.source, bin.target)
+        keys, values = measure_bin(
+            self.roles.of_bin(bin, self.undirected), self._strays(bin, lifts), slots, self.undirected
+        )
+        rows = table.find(keys)
+        if len(new := np.flatnonzero(rows == MISSING)):
+            kept = np.concatenate([pinned, keys[rows != MISSING]])
+            chosen, given = self._admit(keys[new], values[new], bin.index, kept, lift)
+            rows[new[chosen]] = given
+        observed = np.zeros(len(table))
+        observed[rows[rows != MISSING]], observed[TOTAL_ROW] = values[rows != MISSING], total
+        return self._step(bin.index, 1, observed, zone, not left_out, lifts)
+
+    def forecast_gap(self, index: int, bins: int, zone: tzinfo) -> Forecast:
+        """Forecast empty bins as one step."""
+        return self._step(index, bins, np.zeros(len(self.table)), zone, True, None)
+
+    def learn(self, forecast: Forecast, trust: Values, bin: Bin | None, pinned: Keys) -> None:
+        """End a step. ``trust`` is by row, as `smoothing.learn` takes it."""
+        table, step = self.table, forecast
+        smoothing.learn(
+            *(table.rows, self.peers.table, step.usual, step.turns, step.bounds, step.common),
+            *(step.observed, trust, float(step.bins)),
+        )
+        if bin is None or step.lift is None:
+            return
+        self.calendar.record(step.index, step.observed / np.maximum(table.rows["scale"], 1e-30))
+        settled = ~np.isnan(trust) & (table.rows["memory"] > SETTLED)
+        self.peers.see_rises(table.rows, (step.observed - step.bounds[:, SLOW, HIGH]) * settled, len(bin.count))
+        self.contacts.learn(bin, step.lift, self.undirected)
+        if self.contacts.bins < HISTORY or not self.contacts.bins % REVIEW_BINS:
+            self.peers.measure(table.rows)
+        if not self.contacts.bins % REVIEW_BINS:
+            self._release_idle(pinned)
+
+    def relearn(self, rows: Rows | NDArray[np.bool_], former: bool = False) -> None:
+        """Take the levels of these series from the present bin on. With ``former``, a return will be no news."""
+        series = self.table.rows
+        if former:
+            self.expect_return(rows)
+        series["memory"][rows] = series["run_length"][rows] = 0
+
+    def expect_return(self, rows: Rows | NDArray[np.bool_]) -> None:
+        """Let the present level of these series be no surprise, whatever they learn meanwhile."""
+        series = self.table.rows
+        level = series["level"][rows, SLOW]
+        series["former"][rows] = np.where(level >= self.peers.unit, level, series["former"][rows])
+        series["former_bins"][rows] = 0
+
+    def expected_sent(self, since: int, slots: int) -> Values:
+        """Return by slot the events that a node was forecast to send from bin ``since`` on, or NaN."""
+        measure, node, _ = parts_of(self.table.keys)
+        rows = np.flatnonzero(measure == Measure.SENT)
+        rows, sent = rows[~self.roles.pooled[node[rows]]], np.full(slots, np.nan)
+        bins, _, expected = self.table.history(rows)
+        if bins[0] <= since:
+            sent[node[rows]] = expected[bins >= since].sum(0)
+        return sent
+
+    def nodes_in_use(self) -> Keys:
+        """Return the slots that series are named after. They must outlast the idle hours of a nightly job."""
+        _, first, second = parts_of(self.table.keys[self.table.keys != FREE][1:])
+        return np.concatenate([first, second])
+
+    def forget(self, slots: NDArray[np.integer]) -> None:
+        """Drop evicted nodes, whose slots will be reused."""
+        _, first, second = parts_of(self.table.keys)
+        self.table.release(np.flatnonzero(np.isin(first, slots) | np.isin(second, slots)))
+        self.contacts.forget(slots)
+        self.roles.forget(slots)
+        self.turnover.forget(slots)
+
+    def _step(
+        self, index: int, bins: int, observed: Values, zone: tzinfo, whole: bool, lift: Values | None
+    ) -> Forecast:
+        rows, peers = self.table.rows, self.peers.table
+        usual, turns = self.calendar.usual(index + bins - 1, rows["born"], zone)
+        bounds = smoothing.predict(rows, peers, usual, turns)
+        common = smoothing.common_factors(rows, peers, observed, bounds)
+        expected = smoothing.widen(rows, bounds, common, observed[TOTAL_ROW], whole)
+        self.table.record(index, observed * bins, expected * bins)
+        return Forecast(index, bins, observed, expected, bounds, common, usual, turns, lift)
+
+    def _strays(self, bin: Bin, lift: Values) -> Values:
+        """Return for each role its first contacts, each counted by how far its affinity falls short of the average."""
+        role_of, odd = self.roles.role_of, np.flatnonzero(lift < 1)
+        odd = odd[self.contacts.pair_counts(bin.source[odd], bin.target[odd])[:, -1] == 0]
+        ends = role_of[bin.source[odd]], role_of[bin.target[odd]]
+        ends = (np.minimum(*ends), np.maximum(*ends)) if self.undirected else ends
+        weight = (1 - lift[odd]) * (self.table.find(keys_of(Measure.PAIR, *ends)) == MISSING)
+        sides = 1 + self.undirected
+        return np.bincount(np.concatenate(ends[:sides]), np.tile(weight, sides), len(role_of)).astype(np.float64)
+
+    def _admit(self, keys: Keys, values: Values, index: int, pinned: Keys, lift: Lift) -> tuple[Rows, Rows]:
+        """Start series from what the contacts remember of them. A pair that never talked starts from the fit."""
+        table, contacts = self.table, self.contacts
+        units = self.peers.table[parts_of(keys)[0], UNIT]
+        kept = table.find(np.append(pinned, keys_of(Measure.TOTAL)))
+        chosen, rows = table.admit(keys, values / units, kept[kept != MISSING])
+        self.calendar.clear(rows)
+        (measure, first, second), units = parts_of(keys[chosen]), units[chosen]
+        side = np.isin(measure, (Measure.RECEIVED, Measure.SOURCES)).astype(np.intp)
+        past = contacts.nodes[side, first] + self.undirected * contacts.nodes[1 - side, first]
+        pairs = np.flatnonzero(measure == Measure.PAIR)
+        past[pairs] = contacts.pair_counts(first[pairs], second[pairs])
+        past[(measure == Measure.STRAYS) | (measure == Measure.TOTAL)] = 0
+        events = contacts.rate(past) / self.peers.unit
+        memory = min(contacts.bins, MOST_MEMORY)
+        if memory and len(pairs):
+            ends = contacts.rate(contacts.nodes[0, first[pairs]]) * contacts.rate(contacts.nodes[1, second[pairs]])
+            fitted = ends * lift(first[pairs], second[pairs]) / contacts.rate(contacts.totals[0]) / self.peers.unit
+            events[pairs] += np.minimum(fitted, 1) * FIT_BINS / (FIT_BINS + memory)
+        series = table.rows
+        series["born"][rows], series["memory"][rows], series["scale"][rows] = index, memory, 1
+        series["mass"][rows], series["level"][rows] = past[:, -1] / self.peers.unit, (events * units)[:, None]
+        series["former"][rows] = series["own_basis"][rows] = np.nan
+        series["lead"][rows], series["presence"][rows] = SLOW, np.minimum(events, noise.RECURRING)
+        series["shared_basis"][rows] = series["shared_basis"][TOTAL_ROW] if memory else np.nan
+        return chosen, rows
+
+    def _release_idle(self, pinned: Keys) -> None:
+        rows = self.table.rows
+        rows["mass"] *= 1 - REVIEW_BINS / MASS_BINS
+        longest = max(KEPT_SECONDS / self.calendar.width, 2 * HISTORY)
+        idle = (rows["idle"] > np.minimum(HISTORY + BINS_KEPT * rows["mass"], longest)) & ~np.isin(rows["key"], pinned)
+        # The count of a node's partners lives as long as that of its events.
+        measure, node, _ = parts_of(rows["key"])
+        partners = np.flatnonzero(idle & np.isin(measure, (Measure.TARGETS, Measure.SOURCES)))
+        events = self.table.find(keys_of(measure[partners] + Measure.SENT - Measure.TARGETS, node[partners]))
+        idle[partners], idle[TOTAL_ROW] = idle[events] | (events == MISSING), False
+        self.table.release(np.flatnonzero(idle))
+
+    def _review_roles(self, window: Sequence[Bin], total: float, zone: tzinfo) -> None:
+        table, made = self.table, list[Values]()
+
+        def load(roles: Rows) -> tuple[float, float]:
+            if not made:
+                usual = self.calendar.usual(window[-1].index, table.rows["born"], zone)
+                made.append(smoothing.predict(table.rows, self.peers.table, *usual)[:, FAST, CENTRE])
+            rows = table.find(keys_of([[Measure.SENT], [Measure.RECEIVED]], roles).ravel())
+            rows, means = rows[rows != MISSING], made[0]
+            if not means[rows].any() or not means[TOTAL_ROW]:
+                return 0.0, 1.0
+            variance = np.average(
+                table.rows["squares"][rows, FAST] / (table.rows["weight"][rows] + 1), weights=means[rows]
+            )
+            return means[rows].sum() * total / means[TOTAL_ROW], variance + noise.LEAST_SPREAD**2
+
+        if self.roles.review(window, self.contacts.first_seen, self.peers.unit, load, self.undirected):
+            self._pool()
+
+    def _pool(self) -> None:
+        """Rename the series of roles that were pooled. Of those that coincide, the heaviest takes over the others."""
+        table, series = self.table, self.table.rows
+        used = np.flatnonzero(table.keys != FREE)[1:]
+        measure, *ends = parts_of(table.keys[used])
+        first, second = (self.roles.role_of[end] for end in ends)
+        if self.undirected:
+            first, second = np.minimum(first, second), np.maximum(first, second)
+        keys = keys_of(measure, first, np.where(measure == Measure.PAIR, second, 0))
+        order = np.lexsort((-series["mass"][used], keys))
+        _, starts, group = np.unique(keys[order], return_index=True, return_inverse=True)
+        rows = used[order]
+        heirs = rows[starts][group]
+        adding = (rows != heirs) & (measure[order] <= Measure.RECEIVED)
+        givers, takers, grown = rows[adding], heirs[adding], np.unique(heirs[adding])
+        before = series["level"][grown, SLOW] + 1e-3 * self.peers.unit
+        for column in (series["level"], series["mass"], table.observed.T, table.expected.T):
+            np.add.at(column, takers, column[givers])
+        factor = (series["level"][grown, SLOW] + 1e-3 * self.peers.unit) / before
+        series["scale"][grown] *= factor
+        for name in ("own_basis", "pearson"):
+            series[name][grown] *= factor[:, None]
+        series["run_length"][grown], series["former"][grown] = 0, np.nan
+        table.rename(used, keys)
+        table.release(rows[rows != heirs])

@@ -1,0 +1,158 @@
+"""The noise of a series, and the standard score of a count under it.
+
+Noise has a part that grows like the count (the dispersion: 1 event for Poisson counts) and a part that grows like its
+square (the variance of the log ratio). Each is estimated as if it were the whole, and a score is the lesser of the two
+that they give: few events cannot make much of a ratio, nor many events much of a small one.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.compiled import compiled, inlined
+from stream_lnet.stream.forecast.series import SLOW, Measure, Values, parts_of
+from stream_lnet.stream.quantiles import FadingQuantiles
+
+PRIOR_BINS = 4.0  # the weight of its peers in a series' own noise, in bins and in bursts
+LEAST_SPREAD = 0.03  # of a log ratio: no series is trusted to stay steadier than this
+LEAST_DISPERSION = 0.2  # in events: clockwork is trusted to be five times as regular as chance
+MOST_DISPERSION = 8.0  # in events, for a fall: past this it is the rate that varies, which cannot empty a bin
+POWER = 0.25  # of the Box-Cox scale of a rise: on a log scale, a noisy series could never be flooded
+RECURRING = 0.025  # the presence of a series that was there more than once of late
+STEADY = 0.9  # the presence from which a series counts as always there
+PEER_BINS = 512  # over which the noise of peers is averaged
+BURSTS = 0.45  # how far above the median of its peers the dispersion of such a series is taken
+ROUTINE_BURSTS = 0.05  # the share of bins that have a burst as large as a routine one
+BURST_MARGIN = 1.5
+UNIT_BINS = 64  # over which the unit of a count is averaged
+
+UNIT, DISPERSION, VARIANCE = 0, 1, 2  # the columns of `Peers.table`; there are two variances, fast and slow
+
+
+@dataclass
+class Peers:
+    """What the series of each measure have in common: the unit of a count, and their typical noise."""
+
+    table: Values = field(default_factory=lambda: np.tile([1.0, 1.0, 0.01, 0.01], (len(Measure), 1)))
+    bounds: Values = field(default_factory=lambda: np.zeros(2))  # logs of the finest step and the least count
+    bins: int = 0
+    # Each bin's largest rise, in events, among the series that are not always there; and the least that is news.
+    bursts: FadingQuantiles = field(default_factory=lambda: FadingQuantiles.of(len(Measure), 0.5, 1e6))
+    usual_burst: Values = field(default_factory=lambda: np.zeros(len(Measure)))
+
+    @property
+    def unit(self) -> float:
+        """What one event weighs in the stream's counts, which may be calls, bytes or a rate."""
+        return float(self.table[Measure.PAIR, UNIT])
+
+    def see(self, counts: NDArray[np.float32]) -> None:
+        """Take the counts of a bin's pairs. An event is no less than a step between two, and no more than the least."""
+        distinct = np.unique(counts[:: 1 + len(counts) // 1024]).astype(np.float64)
+        steps = np.diff(distinct, prepend=0)
+        self.bins += 1
+        seen = np.log([steps[steps > 1e-5 * distinct].min(), distinct[0]])
+        self.bounds += (seen - self.bounds) / min(self.bins, UNIT_BINS)
+        if self.bins == 1:
+            self.table[: Measure.TARGETS, [UNIT, DISPERSION]] = np.exp(self.bounds[0])
+
+    def see_rises(self, rows: NDArray[np.void], rises: Values, pairs: int) -> None:
+        """Take by row how far a bin with so many pairs lay above its forecast."""
+        found, largest = np.flatnonzero((rises > 0) & (rows["presence"] < STEADY)), np.zeros(len(Measure))
+        np.maximum.at(largest, parts_of(rows["key"][found])[0], rises[found])
+        largest[Measure.TOTAL] = 0
+        largest[Measure.SENT : Measure.TARGETS] = largest[Measure.SENT : Measure.TARGETS].clip(largest[Measure.PAIR])
+        self.bursts.add(largest / self.table[:, UNIT], pairs)
+
+    def measure(self, rows: NDArray[np.void]) -> None:
+        """Move towards the medians of the series that have a past: slowly, since scores are calibrated in them."""
+        old = self.table.copy()
+        measures = parts_of(rows["key"])[0]
+        known = (rows["weight"] >= 2) & (rows["pearson"][:, 1] > 0) & (rows["presence"] > RECURRING)
+        for measure in list(Measure)[1:]:
+            peers = np.flatnonzero(known & (measures == measure))
+            if len(peers):
+                squares, counts = rows["pearson"][peers].T.astype(np.float64)
+                # A series that is seldom there is seen in bursts, and a few small ones do not show how large they get.
+                seldom = np.mean(rows["presence"][peers] < STEADY)
+                middle, self.table[measure, DISPERSION] = np.quantile(squares / counts, [0.5, 0.5 + BURSTS * seldom])
+                self.table[: Measure.TARGETS, UNIT] = middle if measure == Measure.PAIR else self.unit
+            if len(peers := peers[rows["presence"][peers] >= STEADY]):
+                self.table[measure, VARIANCE:] = np.median(rows["squares"][peers] / rows["weight"][peers, None], 0)
+        rate = 1 if self.bins < UNIT_BINS / 2 else 8 / min(self.bins, PEER_BINS)
+        self.table = (self.table + 1e-9 * old) ** rate * old ** (1 - rate)
+        self.table[: Measure.TARGETS, UNIT] = np.clip(self.unit, *np.exp(self.bounds))
+        self.table[Measure.TOTAL, DISPERSION] = self.unit
+        share = max(ROUTINE_BURSTS, min(PRIOR_BINS / max(self.bursts.effective_bins, 1), 0.5))
+        common, routine = self.bursts.reached_by([0.5, share])
+        tail = np.sqrt(np.divide(routine, common, out=np.zeros(len(common)), where=common > 0))  # heavy ones go further
+        self.usual_burst = routine * np.maximum(tail, BURST_MARGIN) * self.table[:, UNIT]
+        self.table[:, DISPERSION] = self.table[:, [UNIT, DISPERSION]].max(1)
+
+
+@inlined
+def soft_zero(expected: float, unit: float) -> float:
+    """Return what is added to counts before a logarithm, so that silence is far but not infinitely so."""
+    return 0.5 * unit + 0.01 * expected
+
+
+@inlined
+def log_ratio(observed: float, expected: float, unit: float) -> float:
+    zero = soft_zero(expected, unit)
+    return math.log((observed + zero) / (expected + zero))
+
+
+@inlined
+def variance_of(row: Any, peers: Any, baseline: int) -> float:
+    own = (row.squares[baseline] + PRIOR_BINS * peers[VARIANCE + baseline]) / (row.weight + PRIOR_BINS)
+    return max(own, LEAST_SPREAD**2)
+
+
+@inlined
+def correlation_of(row: Any) -> float:
+    """Return the lag-one autocorrelation of the errors of the slow forecast."""
+    return min(max(row.products / (row.squares[SLOW] + 1e-9), 0.0) + 1 / (row.weight + PRIOR_BINS), 1.0)
+
+
+@inlined
+def dispersion_of(row: Any, peers: Any) -> float:
+    prior = PRIOR_BINS * peers[DISPERSION]
+    own = (row.pearson[0] + prior * peers[DISPERSION]) / (row.pearson[1] + prior)
+    return max(own, LEAST_DISPERSION * peers[UNIT])
+
+
+@inlined
+def standard_score(
+    observed: float, expected: float, bins: float, memory: float, unit: float, variance: float, dispersion: float
+) -> float:
+    """Return how far a count over some bins lies from one that was expected on the strength of ``memory`` bins.
+
+    ``variance`` is that of the log ratio of such a sum. The result is not negative.
+    """
+    rising = observed > expected
+    # Jeffreys' half event, or half burst, keeps a rate that has only ever been zero from being certain.
+    mean = max(expected, 0.5 * max(unit, dispersion) * bins / (memory + 1)) if rising else expected
+    if observed == expected or (rising and observed <= mean):
+        return 0.0
+    deviance = 2 * ((observed * math.log(observed / mean) if observed > 0 else 0.0) - observed + mean)
+    deviance /= dispersion if rising else min(dispersion, MOST_DISPERSION * unit)
+    ratio = log_ratio(observed, expected, unit * bins)
+    if rising:
+        ratio = math.expm1(POWER * ratio) / POWER
+    squared = min(deviance, ratio**2 / variance)
+    return math.sqrt(max(squared, 0.0) * memory / (memory + bins))
+
+
+@compiled
+def distances(rows: Any, chosen: Any, peers: Any, observed: Any, expected: Any) -> Values:
+    """Return the signed standard score of one bin of each chosen row."""
+    scores = np.zeros(len(chosen))
+    for place in range(len(chosen)):
+        row = rows[chosen[place]]
+        peer = peers[row.key >> 60]
+        variance, dispersion = variance_of(row, peer, row.lead), dispersion_of(row, peer)
+        score = standard_score(observed[place], expected[place], 1.0, row.memory, peer[UNIT], variance, dispersion)
+        scores[place] = math.copysign(score, observed[place] - expected[place])
+    return scores

@@ -1,0 +1,1 @@
+"""From changes to incidents, their life cycle, and their explanation."""

@@ -1,0 +1,64 @@
+"""Flows in plain counts, between nodes that really talked."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.messages.alerts import Flow
+from stream_lnet.stream.bins import Bin
+from stream_lnet.stream.fit.damping import WeightedBin
+
+Names = Callable[[NDArray], list[str]]
+Mask = NDArray[np.bool_]
+
+EARLIER_BINS = 8  # before a change, that show who took part in a flow that has since fallen
+NAMED_MEMBERS = 3  # of a side of a flow
+
+
+def count_flow(
+    old: Sequence[WeightedBin | Bin],
+    new: Sequence[WeightedBin | Bin],
+    sides: tuple[Mask, Mask],
+    expected: float,
+    undirected: bool,
+    names: Names,
+) -> Flow | None:
+    """Count the events of the ``new`` bins between two sets of slots. None if they never talked, in the ``old`` too.
+
+    Its members are those that took part in any of the bins. The busiest pair comes first, then the busiest others.
+    """
+    activity, observed, best = np.zeros((2, len(sides[0]))), 0.0, (0.0, 0, 0)
+    for place, each in enumerate([*old, *new]):
+        source, target = each.source, each.target
+        if undirected:
+            turned = ~(sides[0][source] & sides[1][target])
+            source, target = np.where(turned, target, source), np.where(turned, source, target)
+        if not len(rows := np.flatnonzero(sides[0][source] & sides[1][target])):
+            continue
+        source, target, count = source[rows], target[rows], each.count[rows].astype(np.float64)
+        np.add.at(activity[0], source, count)
+        np.add.at(activity[1], target, count)
+        observed += count.sum() * (place >= len(old))
+        best = max(best, (count.max(), source[count.argmax()], target[count.argmax()]))
+    if not best[0]:
+        return None
+    activity[0, best[1]] = activity[1, best[2]] = np.inf
+    sources, targets = (np.flatnonzero(side) for side in activity)
+    named = [
+        names(members[np.argsort(-side[members], kind="stable")[:NAMED_MEMBERS]])
+        for members, side in zip((sources, targets), activity, strict=True)
+    ]
+    return flow_of(named[0], named[1], observed, expected, len(sources), len(targets))
+
+
+def flow_of(sources: list[str], targets: list[str], observed: float, expected: float, *counts: int) -> Flow:
+    source_count, target_count = counts or (len(sources), len(targets))
+    return Flow(
+        sources=sources,
+        targets=targets,
+        source_count=source_count,
+        target_count=target_count,
+        observed=float(f"{observed:.7g}"),
+        expected=float(f"{expected:.4g}"),
+    )

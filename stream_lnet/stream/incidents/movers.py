@@ -1,0 +1,188 @@
+"""Who changed in a change of regime, by how much, and which flows rose and fell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from stream_lnet.messages.alerts import Flow, NodeScore
+from stream_lnet.stream.fit.damping import WeightedBin
+from stream_lnet.stream.incidents import wording
+from stream_lnet.stream.incidents.flows import EARLIER_BINS, NAMED_MEMBERS, Names, count_flow
+from stream_lnet.stream.scores.group.activity import node_activity, role_activity
+from stream_lnet.stream.scores.group.contrast import Contrast, contrast
+from stream_lnet.stream.scores.group.views import Residual, all_views, group_view, member_view
+from stream_lnet.stream.settings import EngineSettings, NetworkKind
+
+FLOWS_EACH_WAY = 3
+WHOLE_NETWORK = 0.25  # the share of events that move in a change of the network, and not of a group in it
+FALSE_NAMES = 0.05  # the false discovery rate among the nodes that are named
+CLEAR_FLOW = 3.0  # standard errors
+RING_SEEDS, RING_ROUNDS = 4, 3  # few enough to lie within a small ring; it has seldom more to gain after that
+STANDS_OUT = 0.35  # share of the top score that a node needs to count among those that changed
+
+
+@dataclass(frozen=True)
+class Explanation:
+    size: float
+    nodes: list[NodeScore]
+    flows: list[Flow]
+
+    def fields(
+        self, returns_to: int | None, kind: NetworkKind, span: str = "", foreseen: bool = False, fault: bool = False
+    ) -> dict[str, Any]:
+        """Return the fields of an alert, and the ``subject`` of its id. The flows cover the last ``span``."""
+        recurring, scope = (
+            foreseen or (returns_to is not None and not fault),
+            "network" if self.size >= WHOLE_NETWORK else "group",
+        )
+        share = f"about {self.size:.0%}" if self.size >= 0.01 else "under 1%"
+        opening = (
+            "The pattern of contacts changed" if returns_to is None else f"The network is back in regime {returns_to}"
+        )
+        summary = f"{opening}{', as usual at this time' * foreseen}: {share} of events moved to other partners"
+        if self.nodes:
+            summary += f", led by {wording.listed([entry.node for entry in self.nodes[:NAMED_MEMBERS]])}"
+        for flow in self.flows[:1]:
+            summary += f". In the last {span}: " if span else ". Since then: "
+            summary += (
+                f"{wording.route(flow, kind == 'undirected')}, {wording.against(flow.observed, flow.expected, 0)}"
+            )
+        return {
+            **vars(self),
+            "kind": "structure",
+            "scope": scope,
+            "pattern": "routine" if foreseen else "regrouped",
+            "severity": "info" if recurring or self.size < WHOLE_NETWORK / 5 else "warning",
+            "recurring": recurring,
+            "summary": summary + ".",
+            "subject": [scope, *(entry.node for entry in self.nodes[:1])] * (scope != "network"),
+        }
+
+
+def explain(
+    new: Sequence[WeightedBin],
+    old: Sequence[WeightedBin],
+    groups: NDArray[np.int32],
+    noise: float,
+    settings: EngineSettings,
+    names: Names,
+    sent: NDArray[np.float64] | None = None,
+) -> Explanation:
+    """Compare the bins since a change with those before it, whose nodes fell into `groups`.
+
+    ``sent`` is by slot what each node was forecast to send in the new bins, where that is known. A flow is expected to
+    have its old share of that, or else of what all nodes sent.
+    """
+    views = all_views(groups, settings.kind)
+    contrasts = [contrast(view, new, old, noise) for view in views]
+    by_node = [found for view, found in zip(views, contrasts, strict=True) if view.by_node]
+    scores, surprise = (_node_scores(by_node, name) for name in ("suspicion", "surprise"))
+    scores = np.maximum(scores, _ring_scores(scores, new, old, noise, settings.kind))
+    active = np.flatnonzero(node_activity(new, len(groups)))
+    active = active[_discoveries(np.maximum(scores, surprise)[active])]
+    top = active[np.argsort(-scores[active], kind="stable")[: settings.top_nodes]]
+    nodes = [NodeScore(node=name, score=round(score, 2)) for name, score in zip(names(top), scores[top], strict=True)]
+    changed = np.flatnonzero(scores > max(STANDS_OUT * scores.max(), np.sqrt(2 * np.log(len(scores)))))
+    size = float(np.clip(max(found.displaced for found in contrasts), 0, 1))
+    return Explanation(round(size, 4), nodes, _flows(new, old, groups, changed, settings.kind, names, sent))
+
+
+def _discoveries(scores: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Return which standard scores pass the Benjamini-Hochberg procedure."""
+    chances = special.ndtr(-scores)
+    ordered = np.sort(chances)
+    return chances <= ordered[ordered <= FALSE_NAMES * np.arange(1, len(scores) + 1) / len(scores)].max(initial=-1)
+
+
+def _node_scores(contrasts: Sequence[Contrast], name: str) -> NDArray[np.float64]:
+    """Standard scores over the views, each with a say as large as the change shows in it."""
+    say = np.array([max(found.strength, 0.1) for found in contrasts]) ** 2
+    return sum(weight * getattr(found, name) for weight, found in zip(say, contrasts, strict=True)) / np.linalg.norm(
+        say
+    )
+
+
+def _ring_scores(
+    scores: NDArray[np.float64], new: Sequence[WeightedBin], old: Sequence[WeightedBin], noise: float, kind: NetworkKind
+) -> NDArray[np.float64]:
+    """Standard scores of each node's new traffic with a ring, which is grown from the nodes that score highest.
+
+    Nodes that turn to each other are hard to see among all their partners, and plain once a few of them are known.
+    Without a ring every score is minus infinity.
+    """
+    ring, bar = np.argsort(-scores, kind="stable")[:RING_SEEDS], np.sqrt(2 * np.log(len(scores)))
+    for _ in range(RING_ROUNDS):
+        inside = np.isin(np.arange(len(scores)), ring)
+        view = member_view(inside.astype(np.int32), kind)
+        (seen_out, seen), (past_out, past) = (view.table(layers).sum(0, np.float64).T for layers in (new, old))
+        usual = past.sum() / (past + past_out).sum()
+        expected = (seen + seen_out) * (past + 1) / (past + past_out + 1 / max(usual, 1e-9))
+        expected *= (seen[~inside].sum() + 1) / (expected[~inside].sum() + 1)  # the ring may simply be busier
+        deviance = 2 * (special.xlogy(seen, seen / np.maximum(expected, 1e-9)) - seen + expected)
+        standard = np.sign(seen - expected) * np.sqrt(np.maximum(deviance, 0) / noise)
+        ring = np.flatnonzero(standard > bar)
+        if np.count_nonzero(inside[ring]) < 2:
+            return np.full(len(scores), -np.inf)
+        if np.array_equal(standard > bar, inside):
+            break
+    return standard
+
+
+def _flows(
+    new: Sequence[WeightedBin],
+    old: Sequence[WeightedBin],
+    groups: NDArray[np.int32],
+    changed: NDArray,
+    kind: NetworkKind,
+    names: Names,
+    sent: NDArray[np.float64] | None,
+) -> list[Flow]:
+    """Flows between the old groups, with the changed nodes set apart in the way that shows the change best."""
+    spare = int(groups.max()) + 1
+    members = member_view(groups, kind)
+    residual = Residual.of(members.table(new), members.table(old))
+    destination = (residual.observed - residual.expected).sum(0).argmax(1)
+    kept = np.where(groups < 0, spare, groups)
+    apart = np.zeros(len(groups), np.int64)
+    apart[changed] = 1 + destination[changed]
+    groupings = [kept, np.where(apart, spare + 1, kept), np.where(apart, spare + apart, kept)]
+    # The events are counted once, by classes of nodes that stay together in every grouping.
+    _, firsts, classes = np.unique(apart * (spare + 1) + kept, return_index=True, return_inverse=True)
+    view = group_view(classes.astype(np.int32), kind)
+    new, old = ([layer.undamped() for layer in layers] for layers in (new, old))
+    unit = min(float(layer.count.min(initial=np.inf)) for layer in new)
+    counts = np.array([view.table(layers)[0] for layers in (new, old)], np.float64)
+    tables = [_flow_table(grouping[firsts], counts, kind, unit) for grouping in groupings]
+    best = int(np.argmax([(np.maximum(table[2] ** 2 - CLEAR_FLOW**2, 0)).sum() for table in tables]))
+    grouping, (observed, expected, standard) = groupings[best], tables[best]
+    order = np.argsort(-np.abs(standard), axis=None, kind="stable")
+    rising, falling = (order[sign * standard.flat[order] > CLEAR_FLOW][:FLOWS_EACH_WAY] for sign in (1, -1))
+    before, flows = role_activity(old, len(groups), kind == "undirected")[0], []
+    before *= sum(layer.count.sum(dtype=float) for layer in new) / max(
+        before.sum() / (1 + (kind == "undirected")), 1e-300
+    )
+    forecast = before if sent is None else np.where(np.isnan(sent), before, sent)
+    for cell in order[np.isin(order, [*order[:1], *rising, *falling])]:
+        ends = np.unravel_index(cell, standard.shape)
+        sides = grouping == ends[0], grouping == ends[1]
+        scale = forecast[sides[0]].sum() / max(before[sides[0]].sum(), 1e-300)
+        earlier = old[-EARLIER_BINS:] if observed[ends] < expected[ends] else []
+        flows.append(count_flow(earlier, new, sides, scale * expected[ends], kind == "undirected", names))
+    return list(filter(None, flows))
+
+
+def _flow_table(group_of: NDArray, counts: NDArray, kind: NetworkKind, unit: float) -> tuple[NDArray, NDArray, NDArray]:
+    """Observed events, expected events, and the standard score of their difference, group by group.
+
+    `counts` is (2, classes, classes): the new events and the old ones.
+    """
+    belongs = np.eye(group_of.max() + 1)[group_of]
+    observed, baseline = belongs.T @ counts @ belongs
+    if kind == "undirected":  # each event stands in the table twice
+        observed, baseline = (np.triu(table) - np.diag(table.diagonal()) / 2 for table in (observed, baseline))
+    expected = baseline * observed.sum() / max(baseline.sum(), 1e-9)
+    return observed, expected, 2 * (np.sqrt(observed / unit + 0.375) - np.sqrt(expected / unit + 0.375))

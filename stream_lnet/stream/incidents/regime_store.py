@@ -1,0 +1,125 @@
+"""A bounded memory of past regimes, which outlasts the window."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.stream.cells import Cells, total
+from stream_lnet.stream.fit.damping import WeightedBin, of_half
+from stream_lnet.stream.scores.group.contrast import Contrast, contrast
+from stream_lnet.stream.scores.group.views import View, all_views, group_view, member_view
+from stream_lnet.stream.settings import NetworkKind
+
+MOST_REGIMES = 12  # the one unseen for longest makes room
+MOST_PAIRS = 100_000  # in each half of a regime's sample: 1.2 MB
+NEARER = 0.25  # a return lies at most this share of the way back to the regime just left
+ERRORS = 3.0  # standard errors by which a distance must stand out before it counts
+SHARED = 0.5  # a regime that knows fewer of the new events than this cannot vouch for them
+
+
+@dataclass(frozen=True)
+class Sample:
+    source: NDArray[np.int32]
+    target: NDArray[np.int32]
+    weight: NDArray[np.float32]
+
+    def without(self, gone: NDArray[np.bool_]) -> "Sample":
+        kept = ~(gone[self.source] | gone[self.target])
+        return Sample(self.source[kept], self.target[kept], self.weight[kept])
+
+
+@dataclass(frozen=True)
+class Regime:
+    number: int
+    groups: NDArray[np.int32]  # by slot, as the fit drew them then
+    halves: list[Sample]  # its bins, pooled
+
+    @property
+    def sample(self) -> list[WeightedBin]:
+        return [WeightedBin(0, half, s.source, s.target, s.weight, s.weight) for half, s in enumerate(self.halves)]
+
+
+@dataclass
+class RegimeStore:
+    """Regimes that have ended, the most recent last."""
+
+    kind: NetworkKind
+    regimes: list[Regime] = field(default_factory=list)
+
+    def remember(self, number: int, groups: NDArray[np.int32], layers: Sequence[WeightedBin]) -> None:
+        """Keep a regime that ends with `layers`, together with half the weight of its earlier visits."""
+        earlier = [
+            replace(layer, weight=layer.weight / np.float32(2))
+            for regime in self.regimes
+            if regime.number == number
+            for layer in regime.sample
+        ]
+        sample = [_pooled(of_half([*earlier, *layers], half), half, len(groups)) for half in (0, 1)]
+        others = [regime for regime in self.regimes if regime.number != number]
+        self.regimes = [*others, Regime(number, groups.copy(), sample)][-MOST_REGIMES:]
+
+    def recognise(
+        self, new: Sequence[WeightedBin], old: Sequence[WeightedBin], left: int, groups: NDArray[np.int32], noise: float
+    ) -> int | None:
+        """The known regime that the `new` bins return to from regime `left`, whose bins were `old`."""
+        candidates = [regime for regime in self.regimes if regime.number != left]
+        if not candidates:
+            return None
+        common = [_Yardstick(view, new, old, noise) for view in all_views(groups, self.kind)]
+        best, least = None, NEARER
+        for regime in candidates:
+            then = np.pad(regime.groups, (0, len(groups) - len(regime.groups)), constant_values=-1)
+            own = (_Yardstick(make(then, self.kind), new, old, noise) for make in (group_view, member_view))
+            if (left_over := _left_over(chain(common, own), regime.sample)) < least:
+                best, least = regime.number, left_over
+        return best
+
+    def forget(self, slots: NDArray) -> None:
+        """Strike out evicted nodes, whose slots will be other nodes'."""
+        for place, regime in enumerate(self.regimes):
+            gone = np.zeros(len(regime.groups), bool)
+            gone[slots[slots < len(gone)]] = True
+            sample = [half.without(gone) for half in regime.halves]
+            self.regimes[place] = Regime(regime.number, np.where(gone, np.int32(-1), regime.groups), sample)
+        self.regimes = [regime for regime in self.regimes if all(len(layer.weight) for layer in regime.halves)]
+
+
+class _Yardstick:
+    """In one view, how far the new bins lie from the old ones, and how far these lie from each other."""
+
+    def __init__(self, view: View, new: Sequence[WeightedBin], old: Sequence[WeightedBin], noise: float) -> None:
+        self._view, self._new, self._noise = view, new, noise
+        split = len(old) - max(min(len(new), len(old) // 2), 2)
+        self.usual = max(contrast(view, old[split:], old[:split], noise).divergence, 0) if split >= 2 else 0.0
+        self.away = contrast(view, new, old, noise)
+
+    def to(self, sample: Sequence[WeightedBin]) -> Contrast:
+        return contrast(self._view, self._new, sample, self._noise)
+
+
+def _left_over(yardsticks: Iterable[_Yardstick], sample: Sequence[WeightedBin]) -> float:
+    """The distance to a known regime as a share of that from the regime just left; infinite if any view objects."""
+    remaining = whole = 0.0
+    for yardstick in yardsticks:
+        away, back = yardstick.away, yardstick.to(sample)
+        moved, apart = max(away.divergence - yardstick.usual, 0), back.divergence - yardstick.usual
+        if apart > NEARER * moved + yardstick.usual + ERRORS * back.error:
+            return np.inf
+        if moved > ERRORS * away.error and back.events > SHARED * away.events:
+            remaining += apart * moved / away.error**2
+            whole += moved**2 / away.error**2
+    return remaining / whole if whole else np.inf
+
+
+def _pooled(layers: Sequence[WeightedBin], half: int, slots: int) -> Sample:
+    """Sum layers by pair. Past MOST_PAIRS, light pairs are sampled with unbiased weights (priority sampling)."""
+    source, target, weight = total([Cells(layer.source, layer.target, layer.weight) for layer in layers], slots)
+    if len(weight) <= MOST_PAIRS:
+        return Sample(source.copy(), target.copy(), weight.copy())
+    priority = weight / (1 - np.random.default_rng(half).random(len(weight)))
+    bar = np.partition(priority, -MOST_PAIRS - 1)[-MOST_PAIRS - 1]
+    kept = np.flatnonzero(priority > bar)
+    return Sample(source[kept], target[kept], np.maximum(weight[kept], np.float32(bar)))

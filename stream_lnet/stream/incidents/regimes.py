@@ -1,0 +1,85 @@
+"""The merged intervals and their regimes: the cuts that go back to the fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.messages.updates import Interval
+from stream_lnet.stream.fit.damping import WeightedBin, position
+from stream_lnet.stream.incidents.regime_store import RegimeStore
+from stream_lnet.stream.scores.base import Step
+
+
+@dataclass
+class Cut:
+    """The newest cut, while it may still be moved or withdrawn. Bins are given by their index."""
+
+    scale: int  # that found it, among the scales of regimes
+    groups: NDArray[np.int32]  # by slot, before it
+    interval_from: int  # of the baseline of the interval that it ended
+    raised_at: int  # the bin after those that showed it
+    new_regime: bool = False
+    age: int = 0
+    relearned: bool = False  # whether the forecast had not foreseen it, and started anew
+
+
+@dataclass
+class Regimes:
+    store: RegimeStore
+    starts: list[int] = field(default_factory=list)  # of the intervals that reach into the window
+    numbers: list[int] = field(default_factory=list)  # their regimes
+    end: int = 0  # the bin after the newest
+    numbered: int = 1  # regimes so far
+    open: Cut | None = None
+
+    @property
+    def current(self) -> int:
+        return self.numbers[-1] if self.numbers else 0
+
+    def intervals(self, width: float) -> list[Interval]:
+        spans = zip(self.starts, [*self.starts[1:], self.end], self.numbers, strict=False)
+        return [Interval(start * width, end * width, regime) for start, end, regime in spans]
+
+    def roll(self, window: Sequence[WeightedBin]) -> None:
+        """Follow the window."""
+        self.end = window[-1].index + 1
+        if not self.starts:
+            self.starts, self.numbers = [window[0].index], [0]
+        while len(self.starts) > 1 and self.starts[1] <= window[0].index:
+            del self.starts[0], self.numbers[0]
+        if len(self.starts) < 2:
+            self.open = None
+
+    def sides(self, step: Step, cut: Cut, start: int) -> tuple[Sequence[WeightedBin], Sequence[WeightedBin], NDArray]:
+        """Return the bins before and after a cut at ``start``, and the groups before it."""
+        place, size = (
+            position(step.window, start),
+            max(len(cut.groups), step.slots, *(len(r.groups) for r in self.store.regimes)),
+        )
+        old = step.window[min(position(step.window, cut.interval_from), max(place - 1, 0)) : place]
+        return old, step.window[place:], np.pad(cut.groups, (0, size - len(cut.groups)), constant_values=-1)
+
+    def recognise(self, step: Step, cut: Cut, start: int, left: int) -> int | None:
+        """Return the known regime that the bins from ``start`` on go back to, from the regime ``left``."""
+        old, new, groups = self.sides(step, cut, start)
+        return self.store.recognise(new, old, left, groups, step.noise)
+
+    def enter(self, cut: Cut, start: int, returns_to: int | None) -> None:
+        """Begin an interval."""
+        self.open, cut.new_regime = cut, returns_to is None
+        self.starts.append(start)
+        self.numbers.append(self.numbered if returns_to is None else returns_to)
+        self.numbered += cut.new_regime
+
+    def withdraw(self) -> None:
+        """Give the newest interval back to the one before it."""
+        assert self.open
+        del self.starts[-1], self.numbers[-1]
+        self.numbered, self.open = self.numbered - self.open.new_regime, None
+
+    def forget(self, slots: NDArray[np.integer]) -> None:
+        self.store.forget(slots)
+        if self.open:
+            self.open.groups[slots[slots < len(self.open.groups)]] = -1

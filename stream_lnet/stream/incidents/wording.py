@@ -1,0 +1,59 @@
+"""The pieces that summaries are made of, and the severity of a change."""
+
+from collections.abc import Sequence
+
+from stream_lnet.messages.alerts import Flow, Severity
+from stream_lnet.messages.text import counted, printable
+from stream_lnet.messages.times import format_duration, is_date
+
+CRITICAL_RATIO = 4.0  # by which the traffic that a critical incident touches has changed, at least
+CRITICAL_SHARE = 0.1  # and the share of the network's events that it has gained or lost
+SLIGHT_RATIO = 1.5  # a lesser change is for information
+SEVERITIES: tuple[Severity, ...] = ("info", "warning", "critical")
+
+
+def severity_of(ratio: float, share: float, overwhelming: bool) -> Severity:
+    """Rate a change of ``ratio`` times, up or down, that gained or lost this ``share`` of the network's events."""
+    if ratio >= CRITICAL_RATIO and share >= CRITICAL_SHARE and overwhelming:
+        return "critical"
+    return "warning" if ratio >= SLIGHT_RATIO else "info"
+
+
+def amount(events: float) -> str:
+    """A count for a person.
+
+    >>> amount(12345.6), amount(2.0), amount(0.26), amount(0.002)
+    ('12,346', '2', '0.26', '0.002')
+    """
+    return f"{events:,.0f}" if events >= 10 else f"{float(f'{events:.2g}'):g}"
+
+
+def against(observed: float, expected: float, unit: float, noun: str = "event") -> str:
+    """Observed beside expected. ``unit`` is what one event counts for."""
+    usual = "none" if not expected else "almost none" if expected < 0.1 * unit else amount(expected)
+    return f"{amount(observed) if observed else 'no'} {noun}{'' if observed == 1 else 's'} against {usual} expected"
+
+
+def duration(bins: int, width: float, end: int) -> str:
+    """The length of some bins: in time if the stream has dates."""
+    return format_duration(bins * width) if is_date(end * width) else counted(bins, "bin")
+
+
+def listed(names: Sequence[str], count: int | None = None) -> str:
+    """Names in a sentence, and how many more there are of ``count``."""
+    parts = [*map(printable, names), *[f"{(count or 0) - len(names):,} more"] * ((count or 0) > len(names))]
+    return f"{', '.join(parts[:-1])} and {parts[-1]}" if len(parts) > 1 else parts[0]
+
+
+def headline_of(summary: str) -> str:
+    """Return what a summary says before its counts."""
+    return (summary.rpartition(". In the last ")[0] or summary).rstrip(".")
+
+
+def route(flow: Flow, undirected: bool) -> str:
+    """The two ends of a flow."""
+    ends = [
+        listed(names[: 1 if count > 2 else 2], count)
+        for names, count in ((flow.sources, flow.source_count), (flow.targets, flow.target_count))
+    ]
+    return f"{ends[0]} with {ends[1]}" if undirected else f"{ends[0]} to {ends[1]}"

@@ -1,0 +1,1 @@
+"""From events to the rolling window of closed bins."""

@@ -1,0 +1,115 @@
+"""The bins that are still open."""
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from stream_lnet.messages.batch import EventBatch
+from stream_lnet.stream.ingest.pairs import NamedPairs, joined, sum_by_pair
+from stream_lnet.stream.state.records import State
+
+MAX_PAIRS = 1_000_000  # of one bin, 12 MB once closed; past it the fit gets a sample of the pairs
+MAX_PIECES = 1024  # each piece keeps the ids of the batch that it was cut from alive, and costs about a kilobyte itself
+
+
+class OpenBin:
+    """Events by name, summed by pair whenever they take too much room."""
+
+    def __init__(self) -> None:
+        self._pieces: list[NamedPairs] = []
+        self.rows = 0
+        self.left_out = 0.0  # the counts of the pairs that are not in the sample
+
+    def add(self, piece: NamedPairs) -> None:
+        self._pieces.append(piece)
+        self.rows += len(piece.count)
+        if self.rows > 2 * MAX_PAIRS:
+            self._replace(self._summed())
+        elif len(self._pieces) > MAX_PIECES:
+            self._replace(joined(self._pieces))
+
+    def pairs(self) -> NamedPairs:
+        """The bin's events, or a sample of ``MAX_PAIRS`` of its pairs, under distinct names that are all in use."""
+        return self._summed() if self.rows > MAX_PAIRS else joined(self._pieces)
+
+    def events(self) -> NamedPairs:
+        """The events so far. Unlike `pairs`, this leaves the bin as it is."""
+        return joined(self._pieces)
+
+    def _summed(self) -> NamedPairs:
+        pairs = joined(self._pieces)
+        source, target, count = sum_by_pair(pairs.source, pairs.target, pairs.count, len(pairs.names))
+        if len(count) <= MAX_PAIRS:
+            return NamedPairs(pairs.names, source, target, count.copy())
+        # Keeping the least hashes gives the same sample, with whole counts, in whatever order the events came.
+        lot = pairs.names.hash(1).to_numpy()[source] ^ pairs.names.hash(2).to_numpy()[target]
+        kept = lot < np.partition(lot, MAX_PAIRS)[MAX_PAIRS]
+        self.left_out += float(count[~kept].sum())
+        return joined([NamedPairs(pairs.names, source[kept], target[kept], count[kept])])
+
+    def _replace(self, pairs: NamedPairs) -> None:
+        names = pl.Series(pairs.names.to_list(), dtype=pl.String)  # a copy, which lets go of the batches' text
+        self._pieces, self.rows = [replace(pairs, names=names)], len(pairs.count)
+
+    def state(self) -> State:
+        pairs = joined(self._pieces)
+        return {**vars(pairs), "names": pairs.names.to_list(), "left_out": self.left_out}
+
+    def load(self, state: State) -> None:
+        names = pl.Series(state["names"], dtype=pl.String)
+        self._replace(NamedPairs(names, state["source"], state["target"], state["count"]))
+        self.left_out = state["left_out"]
+
+
+class BinBuffer:
+    """Open bins by index. An empty bin takes no room."""
+
+    def __init__(self) -> None:
+        self._bins: dict[int, OpenBin] = {}
+        self._heap: list[int] = []
+        self.rows = 0
+
+    def __len__(self) -> int:
+        return len(self._bins)
+
+    def oldest_first(self) -> Iterator[tuple[int, OpenBin]]:
+        return iter(sorted(self._bins.items()))
+
+    def add(self, batch: EventBatch, bins: NDArray[np.int64]) -> None:
+        """Put each event of a batch, which is not empty, into the bin with the given index."""
+        if (bins[1:] < bins[:-1]).any():
+            order = np.argsort(bins, kind="stable")
+            batch, bins = batch.rows(order), bins[order]
+        starts = [0, *(np.flatnonzero(bins[1:] != bins[:-1]) + 1).tolist()]
+        for start, end in zip(starts, [*starts[1:], len(bins)], strict=True):
+            open_bin = self._open(int(bins[start]))
+            self.rows -= open_bin.rows
+            open_bin.add(NamedPairs.of(batch.rows(slice(start, end))))
+            self.rows += open_bin.rows
+
+    def oldest(self) -> int | None:
+        return self._heap[0] if self._heap else None
+
+    def pop(self) -> OpenBin:
+        """Remove the oldest bin."""
+        open_bin = self._bins.pop(heapq.heappop(self._heap))
+        self.rows -= open_bin.rows
+        return open_bin
+
+    def _open(self, index: int) -> OpenBin:
+        if index not in self._bins:
+            self._bins[index] = OpenBin()
+            heapq.heappush(self._heap, index)
+        return self._bins[index]
+
+    def state(self) -> State:
+        return {str(index): open_bin.state() for index, open_bin in self.oldest_first()}
+
+    def load(self, state: State) -> None:
+        for index, stored in state.items():
+            self._open(int(index)).load(stored)
+        self.rows = sum(open_bin.rows for open_bin in self._bins.values())

@@ -1,0 +1,1 @@
+"""The group scale: cross-fitted scores along candidate directions."""

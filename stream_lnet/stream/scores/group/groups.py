@@ -1,0 +1,73 @@
+"""Groups of nodes, read off the warm-started fit.
+
+A fit flatters the bins that it was made on, so a fresh bin would look like a change. Groups are therefore drawn
+first, put on trial on later bins, and only ever compared across bins that they have not seen.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.cluster.hierarchy import fcluster, ward
+from scipy.cluster.vq import vq
+
+from stream_lnet.stream.fit.damping import WeightedBin
+from stream_lnet.stream.scores.group.activity import node_activity
+from stream_lnet.stream.scores.group.views import group_view
+from stream_lnet.stream.settings import NetworkKind
+
+GROUP_COUNTS = (2, 3, 4, 6, 8, 12, 16)  # more groups than the network has only dilute the evidence
+CLUSTERED_NODES = 600  # the busiest; Ward's method is quadratic, and the others join the nearest centre
+REFINEMENTS = 3  # Lloyd's steps that mend Ward's early merges
+WORTH_A_SWITCH = 1.05  # new groups cost baseline, and more groups cost power, so they must explain this much more
+MOST_UNGROUPED = 0.05  # share of events that newcomers may have before the groups are renewed
+
+
+def draw_groups(positions: NDArray[np.float32], layers: Sequence[WeightedBin], slots: int) -> NDArray[np.int8]:
+    """Candidate groupings (len(GROUP_COUNTS), slots) of the nodes active in `layers`; -1 for the others."""
+    activity = node_activity(layers, slots)
+    active = np.flatnonzero(activity[: len(positions)])
+    candidates = np.full((len(GROUP_COUNTS), slots), -1, np.int8)
+    if len(active) < 2:
+        return candidates
+    busiest = active[np.argsort(-activity[active], kind="stable")[:CLUSTERED_NODES]]
+    points, weights = positions[busiest].astype(np.float64), activity[busiest]
+    tree, everyone = ward(points), positions[active].astype(np.float64)
+    for candidate, count in zip(candidates, GROUP_COUNTS, strict=True):
+        labels = fcluster(tree, count, "maxclust")
+        for _ in range(REFINEMENTS):
+            members = (labels == np.unique(labels)[:, None]) * weights
+            centres = members @ points / members.sum(1, keepdims=True)
+            labels = vq(points, centres, check_finite=False)[0]
+        candidate[active] = vq(everyone, centres, check_finite=False)[0]
+    return candidates
+
+
+def better_groups(
+    candidates: NDArray[np.int8],
+    present: NDArray[np.int32],
+    layers: Sequence[WeightedBin],
+    kind: NetworkKind,
+    noise: float,
+) -> NDArray[np.int32] | None:
+    """The candidate that explains the unseen `layers` best, or None if the present groups will do."""
+    merits = np.array([merit(candidate.astype(np.int32), layers, kind, noise) for candidate in candidates])
+    best = merits.max()
+    good_enough = min(best / WORTH_A_SWITCH, best)
+    activity = node_activity(layers, len(present))
+    covered = activity[present < 0].sum() <= MOST_UNGROUPED * activity.sum()
+    if covered and merit(present, layers, kind, noise) >= good_enough:
+        return None
+    return candidates[np.argmax(merits >= good_enough)].astype(np.int32)
+
+
+def merit(groups: NDArray[np.int32], layers: Sequence[WeightedBin], kind: NetworkKind, noise: float) -> float:
+    """The log likelihood that a block model gains over activity alone, less two nats a parameter."""
+    view = group_view(groups, kind)
+    table = view.table(layers)[0].astype(np.float64)
+    sent, received, filled = table.sum(1), table.sum(0), table > 0
+    if not filled.any():
+        return 0.0
+    gain = table[filled] @ np.log(table[filled] * table.sum() / np.outer(sent, received)[filled])
+    parameters = (np.count_nonzero(sent) - 1) * (np.count_nonzero(received) - 1)
+    return float(gain / noise - 2 * parameters) / view.echo

@@ -1,0 +1,215 @@
+"""Views: ways to tabulate events, each of which makes one kind of change stand out."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.compiled import in_parallel
+from stream_lnet.stream.fit.damping import WeightedBin, of_half
+from stream_lnet.stream.scores.group import kernels
+from stream_lnet.stream.scores.group.activity import match_activity
+from stream_lnet.stream.scores.group.kernels import Table
+from stream_lnet.stream.settings import NetworkKind
+
+PARTNER_CELLS = 1 << 16  # up to 256 nodes each pair has a cell; past that, partners share columns
+REVERSAL = 0.5  # share of a node's events that must turn round; less is ordinary change in how much it sends
+UPHEAVAL = 0.15  # share of events that must move before a change is told however restless the stream is
+KEPT_ENTRIES = 2  # of a table, for each pair of its bin: such a table is smaller than the bin, and quicker to add
+MOST_KEPT = 100_000  # entries: over a window, larger tables would add hundreds of megabytes
+THREADED_PAIRS = 300_000  # about a millisecond of counting, which is worth sharing with a thread
+FEWEST_PARTNER_COLUMNS = 16  # still shows a node that turns to a handful of partners
+
+
+@dataclass(frozen=True)
+class Residual:
+    """A table of counts beside what a baseline expects of it, given its row and column sums."""
+
+    observed: Table
+    expected: Table
+    inflation: NDArray[np.float32]  # (roles, rows)
+
+    @classmethod
+    def of(cls, counts: Table, baseline: Table) -> "Residual":
+        result = cls(np.zeros_like(counts), np.zeros_like(counts), np.zeros(counts.shape[:2], np.float32))
+        for role in range(len(counts)):
+            kernels.rake(
+                counts[role], baseline[role], result.observed[role], result.expected[role], result.inflation[role]
+            )
+        return result
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A residual measured along the pattern of a seed, row by row."""
+
+    score: NDArray[np.float64]
+    variance: NDArray[np.float64]
+    suspicion: NDArray[np.float64]  # how far the row stood out in the seed, in standard errors
+    square: NDArray[np.float64]  # the seed's chi-square
+    freedom: NDArray[np.float64]
+
+    def total(self, focused: bool) -> tuple[float, float]:
+        """The score and its variance over all rows, or over the few that the seed suspects most."""
+        if not focused:
+            return float(self.score.sum()), float(self.variance.sum())
+        suspects = np.flatnonzero(self.suspicion > 0)
+        if not len(suspects):
+            return 0.0, 0.0
+        suspicion = self.suspicion[suspects]
+        most = int(2 * np.sqrt(len(suspects)))
+        floor = np.partition(suspicion, -most - 1)[-most - 1] if most < len(suspects) else 0.0
+        weight = np.maximum(1 - floor / suspicion, 0)
+        return float((weight * self.score[suspects]).sum()), float((weight**2 * self.variance[suspects]).sum())
+
+
+@dataclass(frozen=True)
+class View:
+    """Enters each event at (row of its source, column of its target), and once more with the ends swapped."""
+
+    name: str
+    shape: tuple[int, int, int]
+    row_of: NDArray[np.int32]  # by slot
+    column_of: tuple[NDArray[np.int32], ...]  # by slot; one map for each way that an event is entered
+    by_node: bool = True  # whether the rows are nodes
+    fitted: bool = False  # whether it rests on the fit's groups
+    undirected: bool = False
+    split: bool = False  # whether each half of the bins sees its own half of the pairs
+    least_shift: float = 0.0  # rows in whose seed a smaller share of the events has moved are left out
+    least_moved: float = 0.0  # the share of all events that must move for a change to matter
+    echo: float = 1.0  # 2 where both entries of an event carry the same noise
+    lasting: bool = False  # whether it will be used again
+
+    @property
+    def focuses(self) -> tuple[bool, ...]:
+        return (False, True) if self.by_node and not self.least_shift else (False,)
+
+    def read(self, residual: Residual, seed_observed: Table, seed_expected: Table) -> Reading:
+        score, variance, square, freedom = kernels.project(
+            seed_observed, seed_expected, residual.observed, residual.expected, residual.inflation
+        )
+        usual = max(square.sum(), 1e-9) / max(freedom.sum(), 1e-9)
+        suspicion = (square / usual - freedom) / np.sqrt(2 * freedom + 1)
+        if self.least_shift:
+            gap, seen = seed_observed[0] - seed_expected[0], seed_observed[0]
+            kept = np.abs(gap[:, 0]) > self.least_shift * (seen[:, 0] + seen[:, 1] + 1)
+            return Reading(score * kept, variance * kept, np.sqrt(square) * kept, square * kept, freedom)
+        return Reading(score, variance, suspicion, square, freedom)
+
+    def table(self, layers: Sequence[WeightedBin]) -> Table:
+        if len(layers) > 1 and not self.lasting and _is_heavy(layers):
+            return np.add(*in_parallel(self._table, (layers[::2], layers[1::2])))
+        return self._table(layers)
+
+    def _table(self, layers: Sequence[WeightedBin]) -> Table:
+        table = np.zeros(self.shape, np.float32)
+        for layer in layers:
+            self.add(table, layer)
+        return table
+
+    def add(self, table: Table, layer: WeightedBin) -> None:
+        """A change is looked at many times, so a heavy layer keeps its table in each lasting view."""
+        if not (self.lasting and table.size <= min(KEPT_ENTRIES * len(layer.weight), MOST_KEPT)):
+            self._enter(table, layer)
+            return
+        if layer.tables.get(self.name, (None,))[0] != self._fingerprint:
+            layer.tables[self.name] = self._fingerprint, self._enter(np.zeros_like(table), layer)
+        table += layer.tables[self.name][1]
+
+    @cached_property
+    def _fingerprint(self) -> int:
+        return hash((self.shape, self.row_of.tobytes(), self.column_of[0].tobytes()))
+
+    def _enter(self, table: Table, layer: WeightedBin) -> Table:
+        ends, weight = (layer.source, layer.target), layer.weight
+        if self.split:
+            weight = kernels.of_pair_half(*ends, weight, layer.half)
+        for way, column_of in enumerate(self.column_of):
+            kernels.scatter(table[way % len(table)], self.row_of, column_of, ends[way], ends[1 - way], weight)
+        return table
+
+    def baselines(self, old: Sequence[WeightedBin], new: Sequence[WeightedBin]) -> tuple[Table, Table]:
+        """The halves of the `old` bins, fit to be compared with those of the `new` ones.
+
+        Raking a table takes out the activity of a whole column. Where a column is a group of nodes, those within it
+        are first matched one by one.
+        """
+        if self.least_shift:
+            return self.halves(old)
+
+        def matched(half: int) -> Table:
+            slots = len(self.row_of)
+            return self.table(match_activity(of_half(old, half), of_half(new, half), slots, self.undirected))
+
+        even, odd = in_parallel(matched, (0, 1), _is_heavy(old))
+        return even, odd
+
+    def halves(self, layers: Iterable[WeightedBin]) -> tuple[Table, Table]:
+        tables = self.table(()), self.table(())
+        for layer in layers:
+            self.add(tables[layer.half], layer)
+        return tables
+
+
+def _is_heavy(layers: Sequence[WeightedBin]) -> bool:
+    return sum(len(layer.weight) for layer in layers) >= THREADED_PAIRS
+
+
+def group_view(groups: NDArray[np.int32], kind: NetworkKind) -> View:
+    """Group by group: sees the whole network shift, on very few events."""
+    count, ways = max(int(groups.max()) + 1, 1), 2 if kind == "undirected" else 1
+    return View(
+        "groups",
+        (1, count, count),
+        groups,
+        (groups,) * ways,
+        by_node=False,
+        fitted=True,
+        undirected=ways == 2,
+        echo=ways,
+    )
+
+
+def upheaval_view(groups: NDArray[np.int32], kind: NetworkKind) -> View:
+    """Group by group, where a pattern is learned on some pairs and measured on the others.
+
+    No lingering conversation can raise its scores, so they need not be judged against their own past, and a
+    network that changes every few bins cannot teach the detector that this is noise.
+    """
+    return replace(group_view(groups, kind), name="upheaval", split=True, fitted=False, least_moved=UPHEAVAL)
+
+
+def member_view(groups: NDArray[np.int32], kind: NetworkKind) -> View:
+    """Node by group: sees a few nodes turn to another group."""
+    return replace(_node_view("members", groups, max(int(groups.max()) + 1, 1), kind), fitted=True)
+
+
+def partner_view(slots: int, kind: NetworkKind) -> View:
+    """Node by partner: needs no fit, so it sees patterns that the factors cannot express."""
+    columns = min(slots, max(PARTNER_CELLS // slots, FEWEST_PARTNER_COLUMNS))
+    return replace(_node_view("partners", np.arange(slots, dtype=np.int32) % columns, columns, kind), echo=2)
+
+
+def direction_view(slots: int) -> View:
+    """Node by sent or received: sees senders become receivers, which the other views take for activity."""
+    sides = np.zeros(slots, np.int32), np.ones(slots, np.int32)
+    return View("direction", (1, slots, 2), np.arange(slots, dtype=np.int32), sides, least_shift=REVERSAL)
+
+
+def all_views(groups: NDArray[np.int32], kind: NetworkKind) -> list[View]:
+    views = [
+        group_view(groups, kind),
+        member_view(groups, kind),
+        partner_view(len(groups), kind),
+        upheaval_view(groups, kind),
+    ]
+    views += [direction_view(len(groups))] * (kind == "directed")
+    return [replace(view, lasting=True) for view in views]
+
+
+def _node_view(name: str, column_of: NDArray[np.int32], columns: int, kind: NetworkKind) -> View:
+    slots = len(column_of)
+    shape = (1 if kind == "undirected" else 2, slots, columns)
+    return View(name, shape, np.arange(slots, dtype=np.int32), (column_of, column_of), undirected=kind == "undirected")

@@ -1,1 +1,0 @@
-"""Changes in who talks to whom: finding, placing, explaining and remembering them."""

@@ -1,1 +1,0 @@
-"""Alerts on how many events there are, whoever sends them."""
