@@ -63,6 +63,7 @@ class Engine:
         forecaster, tracker, damper, incidents = parts.forecaster, parts.tracker, parts.damper, parts.incidents
 
         forecast = forecaster.forecast(window.bins, slots, left_out, tracker.lift, self.settings.zone, incidents.keys)
+        forecast = forecaster.allow_for(forecast, incidents.local_rows(forecaster.table))
         reweighed, cuts = damper.push(window.bins, forecaster.peers.unit), tuple(incidents.regimes.starts)
         step = Step(
             forecaster, forecast, incidents.held(forecaster.table), damper.bins, slots, damper.noise, reweighed, cuts

@@ -31,7 +31,12 @@ def test_a_mark_that_may_be_either_needs_the_flag(tmp_path, cell, point, comma):
     assert [read(tmp_path, text, decimal=mark).counts for mark in ("point", "comma")] == [[point], [comma]]
 
 
-@pytest.mark.parametrize("cell", ["0", "-1", "NaN", "inf", "", "#DIV/0!", "1e10"])
+def test_a_count_of_zero_is_a_good_row(tmp_path):
+    reading = read(tmp_path, "from,to,time,count\na,b,1,2\na,b,2,0\n")
+    assert (reading.counts, reading.bad) == ([2, 0], {})
+
+
+@pytest.mark.parametrize("cell", ["-1", "NaN", "inf", "", "#DIV/0!", "1e10"])
 def test_a_count_out_of_range_is_a_bad_row(tmp_path, cell):
     reading = read(tmp_path, f"from,to,time,count\na,b,1,2\na,b,2,{cell}\n")
     assert (reading.counts, reading.bad) == ([2], {"bad_count": 1})

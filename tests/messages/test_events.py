@@ -54,7 +54,7 @@ def test_nested_paths_and_the_records_own_time():
         (GOOD | {"target": "x" * 257}, "bad_id"),
         (GOOD | {"network": "x" * 257}, "bad_id"),
         (GOOD | {"time": "yesterday"}, "bad_time"),
-        (GOOD | {"count": 0}, "bad_count"),
+        (GOOD | {"count": -1}, "bad_count"),
         (GOOD | {"count": 1e10}, "bad_count"),
         (GOOD | {"pad": "x" * 2**20}, "too_large"),
         (json.dumps(GOOD).encode()[:-1] + b',"x":' + b"[" * 101 + b"]" * 101 + b"}", "too_deep"),

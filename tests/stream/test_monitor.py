@@ -149,7 +149,7 @@ def test_rows_out_of_order_are_counted_and_logged(caplog):
         ({"target": "x" * 300}, "target is .*not an id of 1 to 256"),
         ({"time": "soon"}, "'soon'"),
         ({"time": float("nan")}, "nan"),
-        ({"count": -1}, "count is .*from 0"),
+        ({"count": -1}, "count is .*(from|at least) 0"),
     ],
 )
 def test_a_bad_event_is_refused_with_its_cause_and_changes_nothing(change, message):

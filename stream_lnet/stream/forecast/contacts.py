@@ -78,6 +78,7 @@ class Contacts:
     totals: Values = field(default_factory=lambda: np.zeros((2, _SCALES)))  # events, and bins
     first_seen: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))  # a bin's index, or NEVER
     weights: Values = field(default_factory=lambda: _START / _START.sum())
+    eagerness: float = 1.0  # its mean over the nodes
     bins: int = 0
 
     def meet(self, bin: Bin, slots: int) -> None:
@@ -124,10 +125,12 @@ class Contacts:
         # An end that is active now goes back to its partners of old.
         both = (pair + reverse)[:, -1:] / 2
         again = [each[:, :2] * both / np.maximum(each[:, -1:], 1e-300) for each in active]
-        popular = [received, active[1] / 2]
+        # Newcomers and those back from a pause make many first contacts, so a source's own activity counts for little.
+        eager = [_eagerness(each[:, 1:2], anyone) / self.eagerness for each in active]
+        popular = [received * eager[0], active[1] / 2 * eager[0]]
         if undirected:  # a pair stands in either order
             pair = reverse = pair + reverse
-            again, popular = [2 * each for each in again], [(active[0] + active[1]) / 2] * 2
+            again, popular = [2 * each for each in again], [(active[0] * eager[1] + active[1] * eager[0]) / 2] * 2
         fresh = [anyone * each * lift[:, None] for each in popular]
         return np.hstack([pair, reverse, *fresh, *again, np.full((len(pair), 1), anyone**2)])
 
@@ -150,6 +153,8 @@ class Contacts:
         self.bins += 1
         self.totals = self.totals * _DECAYS + [[bin.count.sum(dtype=np.float64)], [1.0]]
         _decay_nodes(self.nodes, bin.source, bin.target, bin.count, _DECAYS)
+        activity = self.nodes[:, :, 1].sum(0) / self.totals[0, 1]
+        self.eagerness = float(_eagerness(activity, 1 / (len(activity) + 1)).mean())
         self.keys, self.pairs = _merge(self.keys, self.pairs, _keys(bin.source, bin.target), bin.count, _DECAYS)
         if len(self.keys) > MAX_PAIRS:
             claim = self.pairs @ (1 / MEMORY_BINS**0.5)
@@ -163,6 +168,10 @@ class Contacts:
 
     def _keep(self, rows: NDArray[Any]) -> None:
         self.keys, self.pairs = self.keys[rows], self.pairs[rows]
+
+
+def _eagerness(activity: Values, average: float) -> Values:
+    return np.sqrt(np.sqrt(1 + activity / (2 * average)))
 
 
 def _keys(source: Slots, target: Slots) -> NDArray[np.int64]:

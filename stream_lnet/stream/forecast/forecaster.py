@@ -1,7 +1,7 @@
 """The forecast of a bin for the total, each role and each heavy pair, made without that bin."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from typing import Self
 
@@ -58,6 +58,12 @@ class Forecast:
     usual: Values  # (rows, 4) from the calendar
     turns: NDArray[np.int8]
     lift: Values | None = None  # of the bin's pairs
+    explained: float = 0.0  # the events that open incidents add to the total, which its forecast includes
+
+    def excess_of(self, keys: Keys, rows: Rows) -> float:
+        """Return the events that some series hold beyond their forecast, by pairs or by nodes, whichever is more."""
+        sums = np.bincount(parts_of(keys)[0], (self.observed - self.expected)[rows], len(Measure))
+        return float(max(sums[Measure.PAIR : Measure.TARGETS], key=abs))
 
 
 @dataclass
@@ -88,7 +94,9 @@ class Forecaster:
         self.peers.see(bin.count)
         self.contacts.meet(bin, slots)
         self.roles.grow(slots)
-        self.turnover.see(bin, self.contacts.first_seen, window[-STAY_BINS:][0].index)
+        self.turnover.see(
+            bin, self.contacts.first_seen, window[-STAY_BINS:][0].index, self.roles.pooled[self.roles.role_of]
+        )
         if not len(table):
             self._admit(keys_of([Measure.TOTAL]), np.ones(1), bin.index, pinned, lift)
         self._review_roles(window, total, zone)
@@ -105,16 +113,29 @@ class Forecaster:
         observed[rows[rows != MISSING]], observed[TOTAL_ROW] = values[rows != MISSING], total
         return self._step(bin.index, 1, observed, zone, not left_out, lifts)
 
+    def allow_for(self, forecast: Forecast, rows: Rows) -> Forecast:
+        """Return a forecast whose total includes what these series have gained or lost, so that it can be judged apart."""
+        excess = forecast.excess_of(self.table.keys[rows], rows)
+        if not (excess and forecast.observed[TOTAL_ROW]):
+            return forecast
+        excess = max(excess, -forecast.bounds[TOTAL_ROW, :, CENTRE].min())
+        forecast.bounds[TOTAL_ROW] += excess
+        forecast.expected[TOTAL_ROW] += excess
+        self.table.expected[(self.table.steps - 1) % HISTORY, TOTAL_ROW] += excess
+        return replace(forecast, explained=excess)
+
     def forecast_gap(self, index: int, bins: int, zone: tzinfo) -> Forecast:
         """Forecast empty bins as one step."""
         return self._step(index, bins, np.zeros(len(self.table)), zone, True, None)
 
     def learn(self, forecast: Forecast, trust: Values, bin: Bin | None, pinned: Keys) -> None:
         """End a step. ``trust`` is by row, as `smoothing.learn` takes it."""
-        table, step = self.table, forecast
+        table, step, observed = self.table, forecast, forecast.observed.copy()
+        step.bounds[TOTAL_ROW] -= step.explained
+        observed[TOTAL_ROW] = max(observed[TOTAL_ROW] - step.explained, 0)
         smoothing.learn(
             *(table.rows, self.peers.table, step.usual, step.turns, step.bounds, step.common),
-            *(step.observed, trust, float(step.bins)),
+            *(observed, trust, float(step.bins)),
         )
         if bin is None or step.lift is None:
             return

@@ -27,8 +27,11 @@ class Turnover:
     moves: NDArray[np.void] = field(default_factory=lambda: np.zeros(0, MOVE))
     bins: int = 0
 
-    def see(self, bin: Bin, first_seen: NDArray[np.int64], oldest: int) -> None:
-        """Take a bin. ``oldest`` is the index of the bin that came ``STAY_BINS`` before it."""
+    def see(self, bin: Bin, first_seen: NDArray[np.int64], oldest: int, replicas: NDArray[np.bool_]) -> None:
+        """Take a bin. ``oldest`` is the index of the bin that came ``STAY_BINS`` before it.
+
+        The moves of ``replicas`` do not count: a deploy does not make it routine for a service to vanish.
+        """
         self.bins += 1
         if more := len(first_seen) - len(self.stays):
             self.stays = np.concatenate([self.stays, np.zeros(more, STAY)], dtype=STAY)
@@ -43,7 +46,7 @@ class Turnover:
         # A node that is back had an outage or a night off, and neither makes leaving routine.
         self.moves = self.moves[self.moves["came"] | ~np.isin(self.moves["slot"], begun)]
         length = stays["last"] - stays["since"] + 1
-        stayed = (length >= STAY_BINS) & (stays["bins"] >= DENSE * length)
+        stayed = ~replicas & (length >= STAY_BINS) & (stays["bins"] >= DENSE * length)
         came = (
             (stays["since"] == self.bins - STAY_BINS + 1) & (stays["since"] > STAY_BINS // 2) & (first_seen >= oldest)
         )

@@ -96,9 +96,9 @@ def without_turnover(step: Step, scale: SeriesScale, changes: Sequence[Change]) 
 
 def explains_total(step: Step, rows: Rows) -> bool:
     """Return whether these series hold most of what the total gained or lost in this step."""
-    excess, measure = step.forecast.observed - step.forecast.expected, parts_of(step.forecaster.table.keys[rows])[0]
-    sums = np.bincount(measure, excess[rows], len(Measure))[Measure.PAIR : Measure.TARGETS]
-    return bool(excess[TOTAL_ROW] and (sums / excess[TOTAL_ROW]).max() >= MOST)
+    forecast = step.forecast
+    total = forecast.observed[TOTAL_ROW] - forecast.expected[TOTAL_ROW]
+    return bool(total and forecast.excess_of(step.forecaster.table.keys[rows], rows) / total >= MOST)
 
 
 def behind_total(step: Step, scale: SeriesScale) -> Rows:

@@ -103,13 +103,15 @@ class Explainer:
             lead["until_calm"] if over and self.incident.calm_from else lead[["observed", "expected"]].item()
         )
         counts = wording.against(observed, expected, self._unit)
+        if lead["key"] != Measure.TOTAL and (flow := self._flow(lead)):
+            counts = f"{wording.route(flow, self._undirected)}, {counts}"
         span = self._duration(end - self.incident.onset.start)
         if not over:
-            summary = f"Unchanged after {span}, and from now on taken as normal: {what}. In all, {counts}."
+            summary = f"Unchanged after {span}, and from now on taken as normal: {what}. In all: {counts}."
         elif self.incident.missed_routine and not lead["observed"]:
-            summary = f"Over, as its usual time has passed without a run: {what}. In {span}, {counts}."
+            summary = f"Over, as its usual time has passed without a run: {what}. In {span}: {counts}."
         else:
-            summary = f"Over after {span}: {what}. While it lasted, {counts}."
+            summary = f"Over after {span}: {what}. While it lasted: {counts}."
         return {"summary": summary, "flows": self._flows()}
 
     def _reading(self) -> tuple[Scope, str, str, Any]:

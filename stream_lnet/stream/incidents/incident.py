@@ -18,6 +18,7 @@ LASTING_BINS = 64  # with events, after which an incident is the new normal
 SILENCE_PATIENCE = 4  # times as long for something that has stopped, which is seldom meant
 LONGEST_SECONDS, FEWEST_BINS = 2 * WEEK, 8  # or this long, by when the calendar has learned it anyway
 CHECK_UPS = (1, 2, 4, 10)  # ages at which an incident is looked at again
+WORSE = 4.0  # times as far from the forecast, which is worth a message
 CALM_BINS = 3  # before an incident is over: a fault that flaps is one incident
 LEADERS = 8  # the series with the highest scores, which say whether it is over
 SELDOM = 0.375  # the presence of a job: nine hours a day, at most
@@ -85,14 +86,20 @@ class Incident:
         longest = max(LONGEST_SECONDS / width, FEWEST_BINS)
         return self.recovery < PLAUSIBLE_NATS and self.age >= min(patience * LASTING_BINS, longest)
 
-    def has_worsened(self) -> bool:
-        """Return whether its leading series is now twice as far from its forecast as when this last held."""
+    def has_worsened(self, unit: float) -> bool:
+        """Return whether its leading series is now far further from its forecast than when this last held."""
         observed, expected = self.changed["recent"][0]
-        zero = 0.01 * min(observed, expected) or 1e-6 * max(observed, expected, 1e-300)
+        zero = unit + 0.01 * expected
         distance = abs(float(np.log((observed + zero) / (expected + zero))))
-        worse = distance >= self.worst + np.log(PART_RATIO)
-        self.worst = distance if worse else self.worst
+        worse = bool(self.worst) and distance >= self.worst + np.log(WORSE)
+        self.worst = distance if worse or not self.worst else self.worst
         return bool(worse)
+
+    def score(self, step: Step) -> float:
+        """Return the standard score of its leading series in this step."""
+        forecaster, row = step.forecaster, self.rows(step.forecaster.table)[:1]
+        counts = step.forecast.observed[row], step.forecast.expected[row]
+        return float(abs(noise.distances(forecaster.table.rows, row, forecaster.peers.table, *counts)[0]))
 
     def rows(self, table: SeriesTable) -> Rows:
         """Return the rows of the members that moved."""

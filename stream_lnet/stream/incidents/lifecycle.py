@@ -13,6 +13,7 @@ from stream_lnet.stream.forecast.series import (
     TOTAL_ROW,
     Keys,
     Measure,
+    Rows,
     SeriesTable,
     keys_of,
     parts_of,
@@ -52,6 +53,11 @@ class Incidents:
         """Return the series that open incidents count."""
         return np.concatenate([np.zeros(0, np.int64), *(incident.keys for incident in self.open)])
 
+    def local_rows(self, table: SeriesTable) -> Rows:
+        """Return the series that have changed in open incidents of less than the whole network."""
+        rows = [incident.rows(table) for incident in self.open if not incident.is_network_wide]
+        return np.unique(np.concatenate([np.zeros(0, np.intp), *rows]))
+
     def held(self, table: SeriesTable) -> NDArray[np.bool_]:
         """Return by row which series have changed in an open incident. They are not tested, nor learned from."""
         held = np.zeros(len(table), bool)
@@ -83,9 +89,12 @@ class Incidents:
             )
         grown = [self._place(scene, cluster) for cluster in clusters]
         for incident in self.open:
-            due = incident.has_worsened() or incident.age in CHECK_UPS or not step.window
+            worse = incident.has_worsened(step.forecaster.peers.unit)
+            if worse:
+                incident.evidence = max(incident.evidence, scene.null.evidence(incident.family, incident.score(step)))
+            due = worse or incident.age in CHECK_UPS or not step.window
             if incident.calm_from is None and (due or any(incident is each for each in grown)):
-                scene.messenger.tell(incident, scene.explainer(incident).fields())
+                scene.messenger.tell(incident, scene.explainer(incident).fields(), news=worse)
         return self._reconcile(scene)
 
     def _reconcile(self, scene: Scene) -> list[Alert]:
@@ -129,16 +138,16 @@ class Incidents:
     def _with_total(self, scene: Scene, total: Cluster, clusters: list[Cluster]) -> list[Cluster]:
         """Give a change of the total to the local one that explains it, or else let it take in those that follow it."""
         step, sign = scene.step, scene.series.sign
-        for place, cluster in enumerate(clusters):
-            if explains_total(step, cluster.rows):
-                return [*clusters[:place], cluster.joined(total, core=False), *clusters[place + 1 :]]
-        for incident in self.open:
-            if explains_total(step, incident.rows(step.forecaster.table)):
-                self._add(scene, incident, replace(total, core=~total.core))
-                return clusters
-        if len(rows := behind_total(step, scene.series)):
+        forecast = step.forecast
+        left = (forecast.observed - forecast.expected)[TOTAL_ROW]
+        local = 0 < left * forecast.explained <= forecast.explained**2 or any(
+            explains_total(step, c.rows) for c in clusters
+        )
+        rows = np.zeros(0, np.intp) if local else behind_total(step, scene.series)
+        if local or len(rows):
+            step.forecaster.table.rows["run_length"][TOTAL_ROW] = 0
             core = parts_of(step.forecaster.table.keys[rows])[0] <= Measure.RECEIVED
-            return [replace(total, rows=rows, core=core).joined(total, core=False), *clusters]
+            return [replace(total, rows=rows, core=core)] * (not local) + clusters
         apart = []
         for cluster in clusters:
             contrary = len(stark_nodes(step, cluster.rows[sign[cluster.rows] != sign[TOTAL_ROW]]))

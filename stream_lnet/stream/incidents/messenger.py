@@ -24,7 +24,7 @@ class Messenger:
     def __post_init__(self) -> None:
         self.alerts: list[Alert] = []
 
-    def tell(self, incident: Incident, fields: dict[str, Any]) -> None:
+    def tell(self, incident: Incident, fields: dict[str, Any], news: bool = False) -> None:
         """Raise an incident whose scope is wanted, or revise one that was raised if these fields are news."""
         width, onset, told = self.settings.bin_width, incident.onset, incident.told
         fields = {
@@ -40,7 +40,7 @@ class Messenger:
         }
         subject = fields.pop("subject", ())
         if told:
-            if _is_news(fields, told):
+            if news or _is_news(fields, told):
                 self.revise(incident, fields)
         elif fields["scope"] in self.settings.scope:
             times = fields["change_time"], fields["detected_time"]

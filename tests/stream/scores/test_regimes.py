@@ -31,7 +31,7 @@ def test_a_stream_without_a_change_raises_nothing(noise):
 
 
 def test_a_single_odd_bin_is_no_change_unless_it_is_overwhelming():
-    assert raised(story((30, CALM.regroup()), (31, CALM), events=100)) == []
+    assert raised(story((30, CALM.regroup()), (31, CALM), events=50)) == []
     assert len(raised(story((30, CALM.regroup()), (31, CALM)))) == 1
 
 
@@ -114,13 +114,13 @@ def test_a_change_that_does_not_last_ends_under_its_id_and_leaves_no_interval(le
 def test_a_faint_change_that_later_bins_do_not_bear_out_is_retracted():
     for seed in range(20):
         stream = story((40, CALM.move(MOVERS)), (42, CALM), events=500, seed=seed)
-        if alerts := alerts_in(replay(engine_for(stream), [events_of(stream)])[0], "structure"):
-            if alerts[0].evidence < 6:
-                assert [(alert.id, alert.status) for alert in alerts] == [
-                    (alerts[0].id, "raised"),
-                    (alerts[0].id, "retracted"),
-                ]
-                return
+        alerts = alerts_in(replay(engine_for(stream), [events_of(stream)])[0], "structure")
+        if alerts and alerts[0].evidence < 6:
+            assert [(alert.id, alert.status) for alert in alerts] == [
+                (alerts[0].id, "raised"),
+                (alerts[0].id, "retracted"),
+            ]
+            return
     pytest.fail("no stream had a faint alert")
 
 

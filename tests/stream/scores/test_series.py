@@ -75,9 +75,9 @@ def test_the_unit_of_a_count_changes_only_the_counts(unit):
 def test_passing_visitors_are_no_news_however_much_one_of_them_asks():
     def rates(index):
         rng = np.random.default_rng(index)
-        return {(f"ip{index}-{n}", f"web{rng.integers(5)}"): min(rng.pareto(1.3) + 1, 300) for n in range(40)}
+        return {(f"ip{index}-{n}", f"web{rng.integers(5)}"): min(rng.pareto(1.3) + 1, 300) for n in range(100)}
 
-    assert pages(messages(rates, 200), since=60) == []
+    assert pages(messages(rates, 140), since=60) == []
 
 
 def test_in_a_sign_in_log_a_scan_a_straying_account_and_an_outage_page_and_the_working_week_does_not():

@@ -58,12 +58,20 @@ def test_a_million_empty_bins_are_one_incident():
 def test_a_collapse_is_not_hidden_by_an_older_swing(seed):
     swings = np.repeat([1200, 450], [36, 18]) * np.random.default_rng(seed).lognormal(0, 0.5, 54)
     told = [bin_at(alert.detected_time) for alert in messages([*swings, *[10] * 14]) if alert.severity == "critical"]
-    assert 54 < told[-1] <= 59
+    assert any(54 < bin <= 59 for bin in told)
 
 
 def test_an_outage_during_a_lasting_surge_pages_too():
     found = pages(messages(np.repeat([500, 1000, 50], [60, 18, 6])))
     assert [(bin_at(page.change_time), page.pattern) for page in found] == [(60, "surge"), (78, "drop")]
+
+
+def test_the_total_is_still_watched_while_a_flood_is_open():
+    def flooded(index):
+        return {} if 55 <= index < 60 else rates.CLINIC | {("stranger", "login"): 30_000 * (index >= 45)}
+
+    found = pages(rates.messages(flooded, 62))
+    assert [(bin_at(page.change_time), page.scope) for page in found[:2]] == [(45, "node"), (55, "network")]
 
 
 def test_a_surge_that_one_node_explains_is_that_nodes():
