@@ -26,6 +26,7 @@ from stream_lnet.messages.batch import EventBatch, Rejection
 from stream_lnet.messages.updates import Embeddings, Update
 from stream_lnet.stream.fit.published import Departed, embeddings_of
 from stream_lnet.stream.forecast.contacts import Tally
+from stream_lnet.stream.forecast.series import TOTAL_ROW
 from stream_lnet.stream.incidents.scene import Scene
 from stream_lnet.stream.ingest.clock import bin_of
 from stream_lnet.stream.scores.base import Scale, Step
@@ -63,11 +64,10 @@ class Engine:
         forecaster, tracker, damper, incidents = parts.forecaster, parts.tracker, parts.damper, parts.incidents
 
         forecast = forecaster.forecast(window.bins, slots, left_out, tracker.lift, self.settings.zone, incidents.keys)
-        forecast = forecaster.allow_for(forecast, incidents.local_rows(forecaster.table))
+        held = incidents.held(forecaster.table)
+        forecast = forecaster.allow_for(forecast, incidents.local_rows(forecaster.table), not held[TOTAL_ROW])
         reweighed, cuts = damper.push(window.bins, forecaster.peers.unit), tuple(incidents.regimes.starts)
-        step = Step(
-            forecaster, forecast, incidents.held(forecaster.table), damper.bins, slots, damper.noise, reweighed, cuts
-        )
+        step = Step(forecaster, forecast, held, damper.bins, slots, damper.noise, reweighed, cuts)
 
         # A bin is judged by earlier fits alone, so its own can run meanwhile, on the intervals merged so far.
         refit = partial(tracker.update, damper.bins, cuts, slots, window.pushed)

@@ -58,7 +58,8 @@ class Forecast:
     usual: Values  # (rows, 4) from the calendar
     turns: NDArray[np.int8]
     lift: Values | None = None  # of the bin's pairs
-    explained: float = 0.0  # the events that open incidents add to the total, which its forecast includes
+    explained: float = 0.0  # the events that open incidents add to the total
+    added: float = 0.0  # those of them that its forecast includes
 
     def excess_of(self, keys: Keys, rows: Rows) -> float:
         """Return the events that some series hold beyond their forecast, by pairs or by nodes, whichever is more."""
@@ -113,16 +114,17 @@ class Forecaster:
         observed[rows[rows != MISSING]], observed[TOTAL_ROW] = values[rows != MISSING], total
         return self._step(bin.index, 1, observed, zone, not left_out, lifts)
 
-    def allow_for(self, forecast: Forecast, rows: Rows) -> Forecast:
-        """Return a forecast whose total includes what these series have gained or lost, so that it can be judged apart."""
-        excess = forecast.excess_of(self.table.keys[rows], rows)
-        if not (excess and forecast.observed[TOTAL_ROW]):
-            return forecast
-        excess = max(excess, -forecast.bounds[TOTAL_ROW, :, CENTRE].min())
-        forecast.bounds[TOTAL_ROW] += excess
-        forecast.expected[TOTAL_ROW] += excess
-        self.table.expected[(self.table.steps - 1) % HISTORY, TOTAL_ROW] += excess
-        return replace(forecast, explained=excess)
+    def allow_for(self, forecast: Forecast, rows: Rows, judged: bool) -> Forecast:
+        """Return a forecast in which the total is learned without what these series have gained or lost.
+
+        If it is to be ``judged``, that is added to what it should hold.
+        """
+        excess = forecast.excess_of(self.table.keys[rows], rows) * bool(forecast.observed[TOTAL_ROW])
+        added = max(excess, -forecast.bounds[TOTAL_ROW, :, CENTRE].min()) * judged
+        forecast.bounds[TOTAL_ROW] += added
+        forecast.expected[TOTAL_ROW] += added
+        self.table.expected[(self.table.steps - 1) % HISTORY, TOTAL_ROW] += added
+        return replace(forecast, explained=excess, added=added)
 
     def forecast_gap(self, index: int, bins: int, zone: tzinfo) -> Forecast:
         """Forecast empty bins as one step."""
@@ -131,7 +133,7 @@ class Forecaster:
     def learn(self, forecast: Forecast, trust: Values, bin: Bin | None, pinned: Keys) -> None:
         """End a step. ``trust`` is by row, as `smoothing.learn` takes it."""
         table, step, observed = self.table, forecast, forecast.observed.copy()
-        step.bounds[TOTAL_ROW] -= step.explained
+        step.bounds[TOTAL_ROW] -= step.added
         observed[TOTAL_ROW] = max(observed[TOTAL_ROW] - step.explained, 0)
         smoothing.learn(
             *(table.rows, self.peers.table, step.usual, step.turns, step.bounds, step.common),

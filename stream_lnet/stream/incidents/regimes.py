@@ -16,7 +16,7 @@ from stream_lnet.stream.scores.base import Step
 class Cut:
     """The newest cut, while it may still be moved or withdrawn. Bins are given by their index."""
 
-    scale: int  # that found it, among the scales of regimes
+    family: int  # of the test that found it
     groups: NDArray[np.int32]  # by slot, before it
     interval_from: int  # of the baseline of the interval that it ended
     raised_at: int  # the bin after those that showed it

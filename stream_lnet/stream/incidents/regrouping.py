@@ -1,5 +1,6 @@
 """The life cycle of a change of regime: its cut is made, looked at again, perhaps withdrawn, and it ends."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +22,6 @@ from stream_lnet.stream.incidents.regimes import Cut, Regimes
 from stream_lnet.stream.incidents.scene import Scene
 from stream_lnet.stream.merging import Onset, lapse, locate, penalty_for
 from stream_lnet.stream.scores.base import Change
-from stream_lnet.stream.scores.families import PATTERN
 
 SETTLING_BINS = 4  # a new pattern this soon after a change is the same change, completing
 
@@ -65,11 +65,11 @@ class Regrouping:
             regimes.open = None
         if cut.age not in CHECK_UPS:
             return False
-        scale, start = scene.regime_scales[cut.scale], regimes.starts[-1]
+        scale, start = scene.scale_of(cut.family), regimes.starts[-1]
         trace = scale.retrace(step, start, cut.raised_at)
         if trace and (end := lapse(trace, cut.raised_at, SETTLING_BINS - 1)) is not None:
             regimes.withdraw()
-            scene.outcomes.append(Outcome(PATTERN + cut.scale, False))
+            scene.outcomes.append(Outcome(cut.family, False))
             self._restart(scene, cut.interval_from, relearn=cut.relearned)
             if (
                 incident
@@ -106,8 +106,7 @@ class Regrouping:
         onset, previous = change.onset, regimes.open
         if onset.start <= regimes.starts[-1]:
             return
-        number = next(number for number, scale in enumerate(scene.regime_scales) if scale is change.scale)
-        cut = Cut(number, scene.groups.baseline.groups.copy(), scene.groups.baseline.start, step.end)
+        cut = Cut(change.family, scene.groups.baseline.groups.copy(), scene.groups.baseline.start, step.end)
         old, new, groups = regimes.sides(step, cut, onset.start)
         # W also moves when other nodes are at work, as at night. The cross-fitted contrast does not.
         if change.scale is scene.pattern and strength(new, old, groups, scene.settings.kind, step.noise) < NOTABLE:
@@ -134,13 +133,15 @@ class Regrouping:
             change.evidence >= OVERWHELMING * scene.null.needed,
         )
         back = bool(self.incident) and len(regimes.numbers) > 1 and returns_to == regimes.numbers[-2]
+        told = bool(self.incident and self.incident.told)
         how = "Over after {}, and the earlier pattern is back" if back else "Superseded after {} by another change"
         self._end(scene, onset.start, how)
-        scene.regime_scales[number].accept(step, change.test)
+        scene.scale_of(change.family).accept(step, change.test)
         regimes.store.remember(regimes.current, cut.groups, step.window[first:place])
         regimes.enter(cut, onset.start, returns_to)
         scene.messenger.regime = regimes.current
         self._restart(scene, onset.start, relearn=False)
+        cause = "regime" if back and told and cause == "local" else cause  # its end is told, and so is what follows
         if cause == "local":
             return
         self.incident = incident = Incident(onset, change.evidence, change.family)
@@ -149,7 +150,7 @@ class Regrouping:
         )
         if cause == "regime":
             self._take_over(scene, incident, local)
-            self._relearn(scene)
+            self._relearn(scene, [cluster.rows for cluster in clusters])
             cut.relearned = True
         self._tell(scene, cut, returns_to, cause == "routine", fault)
 
@@ -186,14 +187,14 @@ class Regrouping:
 
     def _restart(self, scene: Scene, start: int, relearn: bool) -> None:
         scene.messenger.regime = self.regimes.current
-        for scale in scene.regime_scales:
+        for scale in (scene.pattern, scene.groups):
             scale.restart(scene.step, start)
         if relearn:
             self._relearn(scene)
 
-    def _relearn(self, scene: Scene) -> None:
+    def _relearn(self, scene: Scene, undecided: Sequence[Rows] = ()) -> None:
         """After a change of regime the old levels of pairs mean nothing, nor those of the nodes that moved."""
         table = scene.step.forecaster.table
         rows = ~scene.step.held & ((parts_of(table.keys)[0] == Measure.PAIR) | (scene.series.newest > NOTABLE / 2))
-        rows[TOTAL_ROW] = False
+        rows[np.concatenate([[TOTAL_ROW], *undecided])] = False
         scene.step.forecaster.relearn(rows)

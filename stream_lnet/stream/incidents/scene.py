@@ -9,6 +9,7 @@ from stream_lnet.stream.incidents.incident import Incident
 from stream_lnet.stream.incidents.messenger import Messenger
 from stream_lnet.stream.ingest.window import Window
 from stream_lnet.stream.scores.base import RegimeScale, Step
+from stream_lnet.stream.scores.families import PATTERN
 from stream_lnet.stream.scores.group.scale import GroupScale
 from stream_lnet.stream.scores.pattern import PatternScale
 from stream_lnet.stream.scores.series import SeriesScale
@@ -27,9 +28,8 @@ class Scene:
     groups: GroupScale
     outcomes: list[Outcome] = field(default_factory=list)  # of the incidents that closed in this step
 
-    @property
-    def regime_scales(self) -> tuple[RegimeScale, ...]:
-        return self.pattern, self.groups
+    def scale_of(self, family: int) -> RegimeScale:
+        return self.pattern if family == PATTERN else self.groups
 
     @cached_property
     def messenger(self) -> Messenger:

@@ -12,14 +12,13 @@ from stream_lnet.stream.incidents.regime_store import Regime, Sample
 from stream_lnet.stream.incidents.regimes import Cut
 from stream_lnet.stream.merging import Onset
 from stream_lnet.stream.scores.base import Step
+from stream_lnet.stream.scores.families import GROUPS
 from stream_lnet.stream.scores.group.baseline import Baseline
 from stream_lnet.stream.scores.group.scale import Direction
 from stream_lnet.stream.scores.series import SeriesScale
 from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.stream.state.parts import Parts, unpack
 from stream_lnet.stream.state.records import State
-
-GROUP_SCALE = 1  # its place among the scales of regimes
 
 
 def migrate(parts: Parts, stored: Mapping[str, bytes], settings: EngineSettings) -> None:
@@ -53,9 +52,7 @@ def _take_structure(parts: Parts, structure: State, settings: EngineSettings) ->
         parts.groups.accepted = Direction(
             change["view"], change["focused"], change["groups"].copy(), change["baseline_from"]
         )
-        regimes.open = Cut(
-            GROUP_SCALE, change["groups"], change["interval_from"], raised_at, not told.recurring, age, True
-        )
+        regimes.open = Cut(GROUPS, change["groups"], change["interval_from"], raised_at, not told.recurring, age, True)
         parts.incidents.regrouping.incident = Incident(
             Onset(*[regimes.starts[-1]] * 3), told.evidence, told=told, age=age
         )

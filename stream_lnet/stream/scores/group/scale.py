@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from stream_lnet.stream.fit.damping import position
 from stream_lnet.stream.merging import Trace, locate, penalty_for
 from stream_lnet.stream.scores.base import Scores, Step
-from stream_lnet.stream.scores.families import GROUPS
+from stream_lnet.stream.scores.families import GROUPS, UPHEAVALS
 from stream_lnet.stream.scores.group.baseline import Baseline
 from stream_lnet.stream.scores.group.contrast import contrast
 from stream_lnet.stream.scores.group.traces import Comparison, Scatter, evidence_of, project
@@ -53,7 +53,9 @@ class GroupScale:
         best = scores.argmax(1)
         self._best = [(bool(place % 2), int(spans[view, place])) for view, place in enumerate(best)]
         score = scores.max(1).clip(0)
-        return Scores(np.full(len(raw), GROUPS), score, score, looks=len(SPANS))
+        # A network that changes every few bins must not teach the view of upheavals that this is noise.
+        split = np.array([view.split for view in baseline.views])
+        return Scores(np.where(split, UPHEAVALS, GROUPS), score, score * ~split, looks=len(SPANS))
 
     def trace(self, step: Step, test: int) -> Trace | None:
         """Learn the direction from the cut and the cut from the direction, in turns."""
