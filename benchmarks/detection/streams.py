@@ -51,10 +51,10 @@ def changing(seed):
 
 
 def our_alerts(stream, kind="structure", **settings):
-    """The bin in which each alert placed its change, and the one before which it was raised."""
+    """For each alert of this kind, or of any, the bin of its change and the one before which it was raised."""
     engine = Engine(EngineSettings(bin_width=1, kind=stream.kind, **settings))
     alerts = (alert for update in engine.replay(simulated_batches(stream), list) for alert in update.alerts)
-    return [(a.change_time, a.detected_time) for a in alerts if a.status == "raised" and kind == a.kind]
+    return [(a.change_time, a.detected_time) for a in alerts if a.status == "raised" and kind in (None, a.kind)]
 
 
 def delay_of(alerts):

@@ -1,8 +1,8 @@
 """Time and memory against the size of the network, each size in a fresh process.
 
-A run fills the window, and then a hundredth of the nodes change their group, and a busy node falls silent.
-Its time covers all that the service
-does for a bin but Kafka itself: binning, the refit, detection, encoding the embeddings, and a checkpoint.
+A run fills the window, and then a hundredth of the nodes change their group, and a busy node falls silent. Its time
+covers all that the service does for a bin but Kafka itself: binning, the refit, detection, encoding the embeddings, and
+a checkpoint.
 """
 
 import sys

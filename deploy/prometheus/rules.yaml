@@ -14,10 +14,10 @@ groups:
         expr: >
           sum by (job, network) (increase(stream_lnet_alerts_total{kind="volume", status="raised", recurring="false"}[10m]))
           > 0
-        labels: {severity: info}
+        labels: {severity: warning}
         annotations:
           summary: 'Traffic has risen, fallen or stopped{{ with $labels.network }} in {{ . }}{{ end }}.'
-          description: The service's page and its alerts topic say by how much.
+          description: The service's page and its alerts topic say where, and by how much.
 
   - name: stream-lnet-health
     rules:

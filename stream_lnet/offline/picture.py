@@ -67,7 +67,7 @@ def picture_of(result: FitResult, events: EventBatch, settings: EngineSettings, 
     def names(chosen: NDArray) -> list[str]:
         return [embeddings.nodes[slot] for slot in chosen.tolist()]
 
-    parts = (_layers(source[a:b], target[a:b], events.count[a:b], slots) for a, b in pairwise(cuts))
+    parts = (_weighted(source[a:b], target[a:b], events.count[a:b], slots) for a, b in pairwise(cuts))
     for number, (old, new) in enumerate(pairwise(parts) if merged else (), 1):
         noise = max(dispersion(old), dispersion(new), 1.0)
         ungrouped = np.full(slots, -1, np.int32)
@@ -117,7 +117,7 @@ def _slots(result: FitResult, events: EventBatch, bipartite: bool) -> tuple[Embe
     return Embeddings(nodes, padded[0], padded[1], activity.astype(np.float64)), source, target
 
 
-def _layers(source: NDArray, target: NDArray, count: NDArray, slots: int) -> Sequence[WeightedBin]:
+def _weighted(source: NDArray, target: NDArray, count: NDArray, slots: int) -> Sequence[WeightedBin]:
     """The events of one interval, in stretches of equal size."""
     bins: list[Bin] = []
     for first, last in pairwise(np.unique(np.linspace(0, len(count), PARTS + 1).astype(int))):

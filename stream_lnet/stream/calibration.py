@@ -4,8 +4,8 @@ The budget of false alerts is split evenly among the four scales, then among the
 made, and then among a family's tests. A score must stand out twice: from a normal distribution, and from the highest
 scores that noise has given its family in earlier bins, whose tail is extrapolated as exponential.
 
-Noise is what passed by itself. An incident that ended counts as noise too, though as less than significant: leaving it
-out would breed alerts. A change that lasted is none, unless such changes come every day.
+Noise is what passed by itself. An incident that ended counts as noise too, though only as barely significant: leaving
+it out would breed alerts. A change that lasted is none, unless such changes come every day.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from stream_lnet.stream.forecast.periods import WEEK
 from stream_lnet.stream.forecast.series import Measure
 from stream_lnet.stream.quantiles import FadingQuantiles
 from stream_lnet.stream.scores.base import Scores
-from stream_lnet.stream.scores.families import FAMILIES, PATTERN, SCOPE_OF, SERIES_SHAPE
+from stream_lnet.stream.scores.families import FAMILIES, PATTERN, RISES, RUNS, SCOPE_OF, SERIES_SHAPE
 from stream_lnet.stream.scores.standardise import tail_evidence
 
 SCORE_RANGE = (0.5, 200.0)  # over which the scores of noise are told apart
@@ -101,19 +101,25 @@ class Calibration:
         series[:] = series.sum(2, keepdims=True)
         series[:, Measure.TARGETS :, 1] = 0  # falls of partners are not tested
         families = np.bincount(_SCOPES, tests > 0)[_SCOPES].clip(1)
-        return Null(rate, tests.clip(1), freedom, 1 / (len(get_args(Scope)) * families), self.level, self.slope)
+        share, level = 1 / (len(get_args(Scope)) * families), self.level.copy()
+        # Runs are seldom seen to their end. One that rises must at least outdo the bursts that are common.
+        bursts, runs = (self.level + self.slope)[:RUNS], slice(RUNS, PATTERN)
+        least = bursts - (self.slope * np.log10(TAIL[1] / (rate * share)))[runs]
+        level[runs] = np.where(RISES, np.maximum(level[runs], least), level[runs])
+        return Null(rate, tests.clip(1), freedom, share, level, self.slope)
 
     def learn(self, scores: Sequence[Scores], bars: Values | None, outcomes: Sequence[Outcome], pairs: int) -> None:
         """Take the scores of a bin with so many pairs. ``bars`` is None while no score can raise an alert."""
         passed, lasted = np.zeros((2, FAMILIES + 1))
         for each in scores:
-            tests = np.flatnonzero(each.noise)
+            noise = each.noise if bars is not None else np.where(each.material > 0, each.material, each.noise)
+            tests = np.flatnonzero(noise)
             tests = tests if bars is None else tests[each.material[tests] < bars[each.family[tests]]]
-            np.maximum.at(passed, each.family[tests], each.noise[tests])
-            np.maximum.at(lasted, each.family[tests], -each.noise[tests])
+            np.maximum.at(passed, each.family[tests], noise[tests])
+            np.maximum.at(lasted, each.family[tests], -noise[tests])
         if bars is not None:
             for family, lasting in outcomes:
-                (lasted if lasting else passed)[family] = (bars[family] + self.level[family] + self.slope[family]) / 2
+                (lasted if lasting else passed)[family] = bars[family]
         self.lasting = self.lasting * max(1 - self.width / WEEK, 0) + (lasted[:FAMILIES] > 0)
         highest = np.maximum(passed[:FAMILIES], lasted[:FAMILIES] * (self.lasting >= FEWEST_ABOVE))
         self.maxima.add(highest if bars is None else np.minimum(highest, bars), pairs)

@@ -66,7 +66,7 @@ def locate(trace: Trace, penalty: float) -> Onset | None:
 def lapse(trace: Trace, since: int, longest: int) -> int | None:
     """Return the bin from which a change is clearly back at the old state, if it is.
 
-    Only the bins from index ``since`` on count, which had no say in it, and of those at most ``longest`` may still show it.
+    Only the bins from index ``since`` on count, which had no say in it. At most ``longest`` may still show it.
     """
     fresh = trace.bins >= since
     against = np.cumsum((trace.precision[fresh] * SHRUNKEN * (SHRUNKEN / 2 - trace.places[fresh]))[::-1])[::-1]

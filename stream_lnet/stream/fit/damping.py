@@ -26,17 +26,17 @@ FEWEST_PAIRS_TO_CAP = 20  # in a smaller bin the largest pairs are the structure
 class WeightedBin:
     """A bin as the fit and the scores of its pattern weigh it.
 
-    Bins alternate between two halves. A pattern is always learned on one half and measured on the other,
+    Bins alternate between two folds. A pattern is always learned on one fold and measured on the other,
     so that noise cannot confirm itself.
     """
 
     index: int
-    half: int
+    fold: int
     source: NDArray[np.int32]
     target: NDArray[np.int32]
     count: NDArray[np.float32]
     weight: NDArray[np.float32]
-    # By the name of a view: its fingerprint then, and this layer's table in it. A cache, which changes no result.
+    # By the name of a view: its fingerprint then, and this bin's table in it. A cache, which changes no result.
     tables: dict[str, tuple[int, NDArray[np.float32]]] = field(default_factory=dict, init=False, repr=False)
 
     def undamped(self) -> "WeightedBin":
@@ -88,7 +88,7 @@ def position(bins: Sequence[WeightedBin | Bin], index: int) -> int:
     return bisect_left(bins, index, key=lambda each: each.index)
 
 
-def damp(bin: Bin, half: int, dispersion: float, unit: float = 1.0) -> WeightedBin:
+def damp(bin: Bin, fold: int, dispersion: float, unit: float = 1.0) -> WeightedBin:
     """Weigh each pair by the number of runs behind its count, as a negative binomial of that dispersion expects it."""
     weight = bin.count if unit == 1 else (bin.count / np.float64(unit)).clip(1e-6, 1e12).astype(np.float32)
     if len(weight) >= FEWEST_PAIRS_TO_CAP:
@@ -99,21 +99,21 @@ def damp(bin: Bin, half: int, dispersion: float, unit: float = 1.0) -> WeightedB
         sent, received = np.bincount(bin.source, weight), np.bincount(bin.target, weight)
         runs = sent[bin.source] * received[bin.target] / (sent.sum() * (dispersion - 1))
         weight = (np.minimum(weight, 1) + runs * np.log1p(np.maximum(weight - 1, 0) / (runs + 0.5))).astype(np.float32)
-    return WeightedBin(bin.index, half, bin.source, bin.target, bin.count, weight)
+    return WeightedBin(bin.index, fold, bin.source, bin.target, bin.count, weight)
 
 
-def dispersion(layers: Sequence[WeightedBin]) -> float:
+def dispersion(weighted: Sequence[WeightedBin]) -> float:
     """The variance of a pair's weight over its mean, from the differences between the newest bins; 1 for Poisson."""
-    ratios = [_dispersion_between(*couple) for couple in pairwise(layers[-SAMPLED_BINS:])]
+    ratios = [_dispersion_between(*couple) for couple in pairwise(weighted[-SAMPLED_BINS:])]
     return float(np.median(ratios)) if ratios else 1.0
 
 
 def _dispersion_between(*couple: WeightedBin) -> float:
-    stride = 1 + max(len(layer.weight) for layer in couple) // SAMPLED_PAIRS
-    parts, totals = [], [layer.weight.sum(dtype=np.float64) for layer in couple]
-    for layer in couple:
-        kept = _sampled(layer.source, layer.target, stride)
-        parts.append((layer.source[kept].astype(np.int64) << 32 | layer.target[kept], layer.weight[kept].astype(float)))
+    stride = 1 + max(len(each.weight) for each in couple) // SAMPLED_PAIRS
+    parts, totals = [], [each.weight.sum(dtype=np.float64) for each in couple]
+    for each in couple:
+        kept = _sampled(each.source, each.target, stride)
+        parts.append((each.source[kept].astype(np.int64) << 32 | each.target[kept], each.weight[kept].astype(float)))
     (keys, first), (other_keys, second) = parts
     squares = _squared_gaps(keys, first * totals[1], other_keys, second * totals[0])
     poisson = totals[0] * totals[1] * (first.sum() + second.sum())
@@ -159,5 +159,5 @@ def _largest(values: Any, most: int) -> Any:
     return top
 
 
-def of_half(layers: Sequence[WeightedBin], half: int) -> list[WeightedBin]:
-    return [layer for layer in layers if layer.half == half]
+def of_fold(weighted: Sequence[WeightedBin], fold: int) -> list[WeightedBin]:
+    return [each for each in weighted if each.fold == fold]

@@ -42,7 +42,7 @@ def split(window: Sequence[WeightedBin], starts: Sequence[int], most: int) -> li
 
 
 class IntervalSums:
-    """A cache: each sum is mended by the bins that joined or left its interval."""
+    """A cache: each sum is updated by the bins that joined or left its interval."""
 
     def __init__(self) -> None:
         self._sums: list[tuple[dict[int, WeightedBin], Cells]] = []  # bins by identity, since eviction replaces a bin

@@ -1,4 +1,4 @@
-"""The warm-started fit: the Tucker model of the window's merged intervals, mended as bins close."""
+"""The warm-started fit: the Tucker model of the window's merged intervals, refitted as bins close."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -107,8 +107,8 @@ class Forecaster:
         )
         rows = table.find(keys)
         if len(new := np.flatnonzero(rows == MISSING)):
-            kept = np.concatenate([pinned, keys[rows != MISSING]])
-            chosen, given = self._admit(keys[new], values[new], bin.index, kept, lift)
+            chosen, given = self._admit(keys[new], values[new], bin.index, pinned, lift)
+            rows[np.isin(rows, given)] = MISSING  # the lightest made room, be they in this bin or not
             rows[new[chosen]] = given
         observed = np.zeros(len(table))
         observed[rows[rows != MISSING]], observed[TOTAL_ROW] = values[rows != MISSING], total
@@ -289,5 +289,7 @@ class Forecaster:
         for name in ("own_basis", "pearson"):
             series[name][grown] *= factor[:, None]
         series["run_length"][grown], series["former"][grown] = 0, np.nan
+        if table.is_full:  # some replicas may have had no series, so the sums fall short
+            self.relearn(np.concatenate([grown, used[keys != table.keys[used]]]))
         table.rename(used, keys)
         table.release(rows[rows != heirs])

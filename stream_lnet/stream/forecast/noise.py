@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.compiled import compiled, inlined
-from stream_lnet.stream.forecast.series import SLOW, Measure, Values, parts_of
+from stream_lnet.stream.forecast.series import MEASURE_SHIFT, SLOW, Measure, Values, parts_of
 from stream_lnet.stream.quantiles import FadingQuantiles
 
 PRIOR_BINS = 4.0  # the weight of its peers in a series' own noise, in bins and in bursts
@@ -151,7 +151,7 @@ def distances(rows: Any, chosen: Any, peers: Any, observed: Any, expected: Any) 
     scores = np.zeros(len(chosen))
     for place in range(len(chosen)):
         row = rows[chosen[place]]
-        peer = peers[row.key >> 60]
+        peer = peers[row.key >> MEASURE_SHIFT]
         variance, dispersion = variance_of(row, peer, row.lead), dispersion_of(row, peer)
         score = standard_score(observed[place], expected[place], 1.0, row.memory, peer[UNIT], variance, dispersion)
         scores[place] = math.copysign(score, observed[place] - expected[place])

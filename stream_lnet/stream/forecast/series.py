@@ -21,6 +21,7 @@ Rows = NDArray[np.intp]
 Values = NDArray[np.float64]
 
 _BITS = 30  # of a role in a key
+MEASURE_SHIFT = 2 * _BITS
 
 
 class Measure(IntEnum):
@@ -77,12 +78,12 @@ SERIES = np.dtype(
 def keys_of(measure: Any, first: Any = 0, second: Any = 0) -> Keys:
     """Return the keys of series: a measure, its node or source, and a pair's target. Nodes are roles."""
     measure, first, second = (np.asarray(part, np.int64) for part in (measure, first, second))
-    return measure << 2 * _BITS | first << _BITS | second
+    return measure << MEASURE_SHIFT | first << _BITS | second
 
 
 def parts_of(keys: Keys) -> tuple[Keys, Keys, Keys]:
     """Return the measures and both nodes of keys. A node's series gives its node twice, and the total -1."""
-    measure, first, second = keys >> 2 * _BITS, keys >> _BITS & (1 << _BITS) - 1, keys & (1 << _BITS) - 1
+    measure, first, second = keys >> MEASURE_SHIFT, keys >> _BITS & (1 << _BITS) - 1, keys & (1 << _BITS) - 1
     first = np.where(measure > Measure.TOTAL, first, -1)
     return measure, first, np.where(measure == Measure.PAIR, second, first)
 
@@ -105,6 +106,11 @@ class SeriesTable:
     @property
     def keys(self) -> Keys:
         return self.rows["key"]
+
+    @property
+    def is_full(self) -> bool:
+        """Return whether arrivals may have been turned away."""
+        return np.count_nonzero(self.keys != FREE) > MAX_SERIES - MAX_ARRIVALS
 
     @property
     def oldest(self) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from stream_lnet.compiled import compiled, inlined
 from stream_lnet.stream.forecast import noise
 from stream_lnet.stream.forecast.noise import UNIT
-from stream_lnet.stream.forecast.series import FAST, HISTORY, SLOW, TOTAL_ROW, Measure, Values
+from stream_lnet.stream.forecast.series import FAST, HISTORY, MEASURE_SHIFT, SLOW, TOTAL_ROW, Measure, Values
 
 LOW, CENTRE, HIGH = 0, 1, 2  # of a forecast, and of what the calendar holds
 UNDER_WAY = 3  # in the calendar: the least of a job that has begun, and may end early
@@ -40,7 +40,7 @@ def predict(rows: Any, peers: Any, usual: Any, turns: Any) -> Values:
         row = rows[index]
         if row.key < 0:
             continue
-        peer = peers[row.key >> 60]
+        peer = peers[row.key >> MEASURE_SHIFT]
         zero, unit = 0.5 * peer[UNIT], peers[0, UNIT]
         for baseline in (FAST, SLOW):
             level = row.level[baseline]
@@ -91,7 +91,7 @@ def _vote(rows: Any, observed: Any, forecast: Any, measure: int, unit: float, fa
     seen = wanted = left_out = 0.0
     for index in range(len(rows)):
         value, expected = observed[index], forecast[index, CENTRE]
-        if measure <= rows[index].key >> 60 <= measure + 1 and expected > unit / VOTE_EVENTS:
+        if measure <= rows[index].key >> MEASURE_SHIFT <= measure + 1 and expected > unit / VOTE_EVENTS:
             vote, shared = 1 / (expected + VOTE_EVENTS * unit), factor * expected
             if trim and max(value, shared) > 2 * min(value, shared) + VOTE_EVENTS * unit:
                 left_out += vote * expected
@@ -111,7 +111,7 @@ def widen(rows: Any, forecast: Any, common: Any, total: float, falls: bool) -> V
     quoted = np.zeros(len(rows))
     for index in range(len(rows)):
         if rows[index].key >= 0:
-            measure, lead = rows[index].key >> 60, rows[index].lead
+            measure, lead = rows[index].key >> MEASURE_SHIFT, rows[index].lead
             for baseline in (FAST, SLOW):
                 forecast[index, baseline, LOW] *= min(common[measure, baseline], 1.0) * (falls or index == TOTAL_ROW)
                 # Whatever the calendar says, its usual share of what did come is no surprise.
@@ -136,7 +136,7 @@ def learn(
         row = rows[index]
         if row.key < 0:
             continue
-        value, shared, unit = observed[index], common[row.key >> 60], peers[row.key >> 60, UNIT]
+        value, shared, unit = observed[index], common[row.key >> MEASURE_SHIFT], peers[row.key >> MEASURE_SHIFT, UNIT]
         row.idle = 0.0 if value else row.idle + bins
         row.mass += value / unit
         # A bin in which the whole network is quiet says little about any part of it.

@@ -34,8 +34,8 @@ class Cluster:
     def is_network_wide(self) -> bool:
         return bool(self.core[self.rows == TOTAL_ROW].any())
 
-    def joined(self, other: "Cluster", core: bool = True) -> "Cluster":
-        rows, cores = np.append(self.rows, other.rows), np.append(self.core, other.core & core)
+    def supported_by(self, other: "Cluster") -> "Cluster":
+        rows, cores = np.append(self.rows, other.rows), np.append(self.core, np.zeros_like(other.core))
         return replace(self, evidence=max(self.evidence, other.evidence), rows=rows, core=cores)
 
 
@@ -94,14 +94,29 @@ def without_turnover(step: Step, scale: SeriesScale, changes: Sequence[Change]) 
     return [change for change, left_out in zip(changes, routine, strict=True) if not left_out]
 
 
-def explains_total(step: Step, rows: Rows) -> bool:
-    """Return whether these series hold most of what the total gained or lost in this step."""
-    forecast = step.forecast
-    total = forecast.observed[TOTAL_ROW] - forecast.expected[TOTAL_ROW]
-    return bool(total and forecast.excess_of(step.forecaster.table.keys[rows], rows) / total >= MOST)
+def with_total(step: Step, scale: SeriesScale, change: Change, clusters: list[Cluster]) -> list[Cluster]:
+    """Leave a change of the total to the local one that explains it, or else let it take in those that follow it."""
+    forecast, table = step.forecast, step.forecaster.table
+    total = Cluster(change.onset, change.evidence, change.family, np.array([TOTAL_ROW]), np.ones(1, bool))
+    left = forecast.observed[TOTAL_ROW] - forecast.expected[TOTAL_ROW]
+    parts = [forecast.explained, *(forecast.excess_of(table.keys[each.rows], each.rows) for each in clusters)]
+    explained = any(part * left >= MOST * left**2 > 0 for part in parts)
+    if explained or len(rows := _behind_total(step, scale)):
+        table.rows["run_length"][TOTAL_ROW] = 0
+        if explained:
+            return clusters
+        return [replace(total, rows=rows, core=parts_of(table.keys[rows])[0] <= Measure.RECEIVED), *clusters]
+    apart = []
+    for cluster in clusters:
+        contrary = len(stark_nodes(step, cluster.rows[scale.sign[cluster.rows] != scale.sign[TOTAL_ROW]]))
+        if together(cluster.onset, total.onset) and not contrary:
+            total = total.supported_by(cluster)
+        else:
+            apart.append(cluster)
+    return [total, *apart]
 
 
-def behind_total(step: Step, scale: SeriesScale) -> Rows:
+def _behind_total(step: Step, scale: SeriesScale) -> Rows:
     """Return the series of the one node that holds most of what the total gained or lost, if there is one."""
     excess = step.forecast.observed - step.forecast.expected
     measure, first, second = parts_of(step.forecaster.table.keys)

@@ -8,7 +8,16 @@ from numpy.typing import NDArray
 from stream_lnet.messages.alerts import Alert
 from stream_lnet.stream.forecast import noise
 from stream_lnet.stream.forecast.periods import WEEK
-from stream_lnet.stream.forecast.series import MISSING, Keys, Measure, Rows, SeriesTable, Values, parts_of
+from stream_lnet.stream.forecast.series import (
+    MEASURE_SHIFT,
+    MISSING,
+    Keys,
+    Measure,
+    Rows,
+    SeriesTable,
+    Values,
+    parts_of,
+)
 from stream_lnet.stream.forecast.smoothing import HIGH, LOW, SETTLED
 from stream_lnet.stream.merging import PLAUSIBLE_NATS, Onset, Trace, boundaries, penalty_for
 from stream_lnet.stream.scores.base import Step
@@ -156,7 +165,7 @@ class Incident:
         pairs = rows[parts_of(table.keys[rows])[0] == Measure.PAIR]
         for row in (pairs if len(pairs) and not self.is_network_wide else rows)[:2].tolist():
             bins, observed, expected = table.history(row)
-            unit = step.forecaster.peers.table[table.keys[row] >> 60, noise.UNIT]
+            unit = step.forecaster.peers.table[table.keys[row] >> MEASURE_SHIFT, noise.UNIT]
             ratios = np.log((observed + unit + 0.01 * expected) / (expected + unit))
             variance = table.rows["squares"][row].min() / (table.rows["weight"][row] + 1) + unit / (observed + unit)
             starts = boundaries(Trace(bins, ratios, 1 / variance), penalty_for(evidence))
@@ -187,7 +196,7 @@ class Incident:
             for means in (normal, lasting)
         )
         far = np.maximum(observed, normal) >= ratio * np.minimum(observed, normal)
-        if (far & (away >= notable[members["key"] >> 60])).any():
+        if (far & (away >= notable[members["key"] >> MEASURE_SHIFT])).any():
             return -np.inf
         ratios = (np.minimum(near, 0) ** 2 - np.maximum(away, 0) ** 2) / 2
         return float(min(ratios.clip(-PLAUSIBLE_NATS, PLAUSIBLE_NATS).sum(), PLAUSIBLE_NATS))

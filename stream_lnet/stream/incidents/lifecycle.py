@@ -8,25 +8,9 @@ from numpy.typing import NDArray
 
 from stream_lnet.messages.alerts import Alert
 from stream_lnet.stream.calibration import Outcome
-from stream_lnet.stream.forecast.series import (
-    MISSING,
-    TOTAL_ROW,
-    Keys,
-    Measure,
-    Rows,
-    SeriesTable,
-    keys_of,
-    parts_of,
-)
-from stream_lnet.stream.incidents.clusters import (
-    Cluster,
-    behind_total,
-    explains_total,
-    find_clusters,
-    stark_nodes,
-    together,
-    without_turnover,
-)
+from stream_lnet.stream.forecast.series import MISSING, TOTAL_ROW, Keys, Measure, Rows, SeriesTable, keys_of, parts_of
+from stream_lnet.stream.incidents.clusters import Cluster, find_clusters, together, with_total, without_turnover
+from stream_lnet.stream.incidents.explanation import describe, describe_end
 from stream_lnet.stream.incidents.incident import CHECK_UPS, Incident
 from stream_lnet.stream.incidents.regimes import Regimes
 from stream_lnet.stream.incidents.regrouping import Regrouping
@@ -72,21 +56,14 @@ class Incidents:
         for incident in list(self.open):
             self._follow(scene, incident)
         local = without_turnover(step, scene.series, [change for change in changes if change.scale is scene.series])
-        clusters = find_clusters(
-            step, scene.series, local, scene.series.best(scores.material >= scene.null.notable[scores.family])
-        )
+        notable = scene.series.best(scores.material >= scene.null.notable[scores.family])
+        clusters = find_clusters(step, scene.series, local, notable)
         if step.window:
             cut = next((change for change in changes if change.scale is not scene.series), None)
             self.regrouping.follow(scene, cut, clusters, self.open)
-            clusters = [
-                cluster for cluster in clusters if not self.regrouping.takes_in(scene, cluster.onset, cluster.rows)
-            ]
-        for change in [change for change in local if scene.series.row_of(change.test) == TOTAL_ROW][:1]:
-            clusters = self._with_total(
-                scene,
-                Cluster(change.onset, change.evidence, change.family, np.array([TOTAL_ROW]), np.ones(1, bool)),
-                clusters,
-            )
+            clusters = [each for each in clusters if not self.regrouping.takes_in(scene, each.onset, each.rows)]
+        if total := next((change for change in local if scene.series.row_of(change.test) == TOTAL_ROW), None):
+            clusters = with_total(step, scene.series, total, clusters)
         grown = [self._place(scene, cluster) for cluster in clusters]
         for incident in self.open:
             worse = incident.has_worsened(step.forecaster.peers.unit)
@@ -94,7 +71,7 @@ class Incidents:
                 incident.evidence = max(incident.evidence, scene.null.evidence(incident.family, incident.score(step)))
             due = worse or incident.age in CHECK_UPS or not step.window
             if incident.calm_from is None and (due or any(incident is each for each in grown)):
-                scene.messenger.tell(incident, scene.explainer(incident).fields(), news=worse)
+                scene.messenger.tell(incident, describe(scene.facts(incident)), news=worse)
         return self._reconcile(scene)
 
     def _reconcile(self, scene: Scene) -> list[Alert]:
@@ -112,7 +89,7 @@ class Incidents:
             for incident in true:  # a true drop, wrongly revised to a silence
                 messenger.alerts = [alert for alert in messenger.alerts if alert.id != sent.id]
                 incident.told = sent
-                messenger.tell(incident, scene.explainer(incident).fields())
+                messenger.tell(incident, describe(scene.facts(incident)))
             if not true:
                 wrong = Incident(Onset(0, 0, 0), sent.evidence, told=sent)
                 messenger.retract(wrong, "The stream was not silent after all: its events were delayed.")
@@ -127,7 +104,7 @@ class Incidents:
         elif incident.is_over or incident.has_lasted(scene.settings.bin_width):
             end = incident.calm_from if incident.is_over and incident.calm_from is not None else step.end
             if incident.told:
-                scene.messenger.close(incident, end, scene.explainer(incident).closing(end, incident.is_over))
+                scene.messenger.close(incident, end, describe_end(scene.facts(incident), end, incident.is_over))
             scene.outcomes.append(Outcome(incident.family, not incident.is_over))
             if not incident.is_over:
                 step.forecaster.relearn(incident.rows(step.forecaster.table), former=True)
@@ -135,41 +112,19 @@ class Incidents:
             return
         self.open = [each for each in self.open if each is not incident]
 
-    def _with_total(self, scene: Scene, total: Cluster, clusters: list[Cluster]) -> list[Cluster]:
-        """Give a change of the total to the local one that explains it, or else let it take in those that follow it."""
-        step, sign = scene.step, scene.series.sign
-        forecast = step.forecast
-        left = (forecast.observed - forecast.expected)[TOTAL_ROW]
-        local = 0 < left * forecast.explained <= forecast.explained**2 or any(
-            explains_total(step, c.rows) for c in clusters
-        )
-        rows = np.zeros(0, np.intp) if local else behind_total(step, scene.series)
-        if local or len(rows):
-            step.forecaster.table.rows["run_length"][TOTAL_ROW] = 0
-            core = parts_of(step.forecaster.table.keys[rows])[0] <= Measure.RECEIVED
-            return [replace(total, rows=rows, core=core)] * (not local) + clusters
-        apart = []
-        for cluster in clusters:
-            contrary = len(stark_nodes(step, cluster.rows[sign[cluster.rows] != sign[TOTAL_ROW]]))
-            if together(cluster.onset, total.onset) and not contrary:
-                total = total.joined(cluster, core=False)
-            else:
-                apart.append(cluster)
-        return [total, *apart]
-
     def _place(self, scene: Scene, cluster: Cluster) -> Incident:
         """Add a cluster to the incident that shares a node and was still moving when it began, or open a new one."""
         keys = scene.step.forecaster.table.keys[cluster.rows]
-        nodes = np.concatenate(parts_of(keys)[1:])
+        nodes = np.concatenate(parts_of(keys[keys != Measure.TOTAL])[1:])
+        sign = scene.series.sign[cluster.rows[cluster.core.argmax()]]
         for incident in self.open:
-            wide = incident.is_network_wide or cluster.is_network_wide
+            wide = (incident.is_network_wide or cluster.is_network_wide) and sign == incident.changed["sign"][0]
             if incident.calm_from is None and (wide or np.isin(nodes, incident.nodes).any()):
                 moving = replace(incident.onset, latest=incident.last_move(scene.step, scene.null.needed))
                 counted = keys[keys != Measure.TOTAL]  # such as the events of a node with new partners
                 if together(cluster.onset, moving) or np.isin(counted, incident.keys).any():
-                    return self._add(
-                        scene, incident, replace(cluster, core=cluster.core & (not incident.is_network_wide))
-                    )
+                    core = cluster.core & (not incident.is_network_wide)
+                    return self._add(scene, incident, replace(cluster, core=core))
         if len(self.open) < MOST_OPEN:
             self.open.append(Incident(cluster.onset, cluster.evidence, cluster.family))
         return self._add(scene, self.open[-1], cluster)
@@ -178,13 +133,8 @@ class Incidents:
         """Take in a cluster's series, and count the events of the total and of nodes with new partners beside them."""
         table, rows = scene.step.forecaster.table, cluster.rows
         incident.evidence = max(incident.evidence, cluster.evidence)
-        incident.add(
-            scene.step,
-            rows,
-            scene.series.sign[rows],
-            cluster.core,
-            scene.series.best(scene.series.scores.material)[rows],
-        )
+        scores = scene.series.best(scene.series.scores.material)
+        incident.add(scene.step, rows, scene.series.sign[rows], cluster.core, scores[rows])
         scene.step.forecaster.expect_return(rows[(rows == TOTAL_ROW) & (scene.series.sign[rows] < 0)])
         measure, node, _ = parts_of(table.keys[rows])
         events = np.where(measure == Measure.SOURCES, Measure.RECEIVED, Measure.SENT)

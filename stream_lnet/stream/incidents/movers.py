@@ -118,7 +118,7 @@ def _ring_scores(
     for _ in range(RING_ROUNDS):
         inside = np.isin(np.arange(len(scores)), ring)
         view = member_view(inside.astype(np.int32), kind)
-        (seen_out, seen), (past_out, past) = (view.table(layers).sum(0, np.float64).T for layers in (new, old))
+        (seen_out, seen), (past_out, past) = (view.table(bins).sum(0, np.float64).T for bins in (new, old))
         usual = past.sum() / (past + past_out).sum()
         expected = (seen + seen_out) * (past + 1) / (past + past_out + 1 / max(usual, 1e-9))
         expected *= (seen[~inside].sum() + 1) / (expected[~inside].sum() + 1)  # the ring may simply be busier
@@ -153,18 +153,16 @@ def _flows(
     # The events are counted once, by classes of nodes that stay together in every grouping.
     _, firsts, classes = np.unique(apart * (spare + 1) + kept, return_index=True, return_inverse=True)
     view = group_view(classes.astype(np.int32), kind)
-    new, old = ([layer.undamped() for layer in layers] for layers in (new, old))
-    unit = min(float(layer.count.min(initial=np.inf)) for layer in new)
-    counts = np.array([view.table(layers)[0] for layers in (new, old)], np.float64)
+    new, old = ([bin.undamped() for bin in bins] for bins in (new, old))
+    unit = min(float(bin.count.min(initial=np.inf)) for bin in new)
+    counts = np.array([view.table(bins)[0] for bins in (new, old)], np.float64)
     tables = [_flow_table(grouping[firsts], counts, kind, unit) for grouping in groupings]
     best = int(np.argmax([(np.maximum(table[2] ** 2 - CLEAR_FLOW**2, 0)).sum() for table in tables]))
     grouping, (observed, expected, standard) = groupings[best], tables[best]
     order = np.argsort(-np.abs(standard), axis=None, kind="stable")
     rising, falling = (order[sign * standard.flat[order] > CLEAR_FLOW][:FLOWS_EACH_WAY] for sign in (1, -1))
     before, flows = role_activity(old, len(groups), kind == "undirected")[0], []
-    before *= sum(layer.count.sum(dtype=float) for layer in new) / max(
-        before.sum() / (1 + (kind == "undirected")), 1e-300
-    )
+    before *= sum(bin.count.sum(dtype=float) for bin in new) / max(before.sum() / (1 + (kind == "undirected")), 1e-300)
     forecast = before if sent is None else np.where(np.isnan(sent), before, sent)
     for cell in order[np.isin(order, [*order[:1], *rising, *falling])]:
         ends = np.unravel_index(cell, standard.shape)

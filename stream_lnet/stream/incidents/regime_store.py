@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.stream.cells import Cells, total
-from stream_lnet.stream.fit.damping import WeightedBin, of_half
+from stream_lnet.stream.fit.damping import WeightedBin, of_fold
 from stream_lnet.stream.scores.group.contrast import Contrast, contrast
 from stream_lnet.stream.scores.group.views import View, all_views, group_view, member_view
 from stream_lnet.stream.settings import NetworkKind
 
 MOST_REGIMES = 12  # the one unseen for longest makes room
-MOST_PAIRS = 100_000  # in each half of a regime's sample: 1.2 MB
+MOST_PAIRS = 100_000  # in each fold of a regime's sample: 1.2 MB
 NEARER = 0.25  # a return lies at most this share of the way back to the regime just left
 ERRORS = 3.0  # standard errors by which a distance must stand out before it counts
 SHARED = 0.5  # a regime that knows fewer of the new events than this cannot vouch for them
@@ -35,11 +35,11 @@ class Sample:
 class Regime:
     number: int
     groups: NDArray[np.int32]  # by slot, as the fit drew them then
-    halves: list[Sample]  # its bins, pooled
+    folds: list[Sample]  # its bins, pooled
 
     @property
     def sample(self) -> list[WeightedBin]:
-        return [WeightedBin(0, half, s.source, s.target, s.weight, s.weight) for half, s in enumerate(self.halves)]
+        return [WeightedBin(0, fold, s.source, s.target, s.weight, s.weight) for fold, s in enumerate(self.folds)]
 
 
 @dataclass
@@ -49,15 +49,15 @@ class RegimeStore:
     kind: NetworkKind
     regimes: list[Regime] = field(default_factory=list)
 
-    def remember(self, number: int, groups: NDArray[np.int32], layers: Sequence[WeightedBin]) -> None:
-        """Keep a regime that ends with `layers`, together with half the weight of its earlier visits."""
+    def remember(self, number: int, groups: NDArray[np.int32], bins: Sequence[WeightedBin]) -> None:
+        """Keep a regime that ends with `bins`, together with half the weight of its earlier visits."""
         earlier = [
-            replace(layer, weight=layer.weight / np.float32(2))
+            replace(bin, weight=bin.weight / np.float32(2))
             for regime in self.regimes
             if regime.number == number
-            for layer in regime.sample
+            for bin in regime.sample
         ]
-        sample = [_pooled(of_half([*earlier, *layers], half), half, len(groups)) for half in (0, 1)]
+        sample = [_pooled(of_fold([*earlier, *bins], fold), fold, len(groups)) for fold in (0, 1)]
         others = [regime for regime in self.regimes if regime.number != number]
         self.regimes = [*others, Regime(number, groups.copy(), sample)][-MOST_REGIMES:]
 
@@ -82,9 +82,9 @@ class RegimeStore:
         for place, regime in enumerate(self.regimes):
             gone = np.zeros(len(regime.groups), bool)
             gone[slots[slots < len(gone)]] = True
-            sample = [half.without(gone) for half in regime.halves]
+            sample = [fold.without(gone) for fold in regime.folds]
             self.regimes[place] = Regime(regime.number, np.where(gone, np.int32(-1), regime.groups), sample)
-        self.regimes = [regime for regime in self.regimes if all(len(layer.weight) for layer in regime.halves)]
+        self.regimes = [regime for regime in self.regimes if all(len(bin.weight) for bin in regime.folds)]
 
 
 class _Yardstick:
@@ -114,12 +114,12 @@ def _left_over(yardsticks: Iterable[_Yardstick], sample: Sequence[WeightedBin]) 
     return remaining / whole if whole else np.inf
 
 
-def _pooled(layers: Sequence[WeightedBin], half: int, slots: int) -> Sample:
-    """Sum layers by pair. Past MOST_PAIRS, light pairs are sampled with unbiased weights (priority sampling)."""
-    source, target, weight = total([Cells(layer.source, layer.target, layer.weight) for layer in layers], slots)
+def _pooled(bins: Sequence[WeightedBin], fold: int, slots: int) -> Sample:
+    """Sum bins by pair. Past MOST_PAIRS, light pairs are sampled with unbiased weights (priority sampling)."""
+    source, target, weight = total([Cells(bin.source, bin.target, bin.weight) for bin in bins], slots)
     if len(weight) <= MOST_PAIRS:
         return Sample(source.copy(), target.copy(), weight.copy())
-    priority = weight / (1 - np.random.default_rng(half).random(len(weight)))
+    priority = weight / (1 - np.random.default_rng(fold).random(len(weight)))
     bar = np.partition(priority, -MOST_PAIRS - 1)[-MOST_PAIRS - 1]
     kept = np.flatnonzero(priority > bar)
     return Sample(source[kept], target[kept], np.maximum(weight[kept], np.float32(bar)))

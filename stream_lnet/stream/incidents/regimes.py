@@ -22,7 +22,6 @@ class Cut:
     raised_at: int  # the bin after those that showed it
     new_regime: bool = False
     age: int = 0
-    relearned: bool = False  # whether the forecast had not foreseen it, and started anew
 
 
 @dataclass

@@ -7,12 +7,7 @@ import numpy as np
 
 from stream_lnet.stream.calibration import NOTABLE, OVERWHELMING, Outcome
 from stream_lnet.stream.fit.damping import position
-from stream_lnet.stream.forecast.series import (
-    TOTAL_ROW,
-    Measure,
-    Rows,
-    parts_of,
-)
+from stream_lnet.stream.forecast.series import TOTAL_ROW, Measure, Rows, parts_of
 from stream_lnet.stream.incidents import wording
 from stream_lnet.stream.incidents.attribution import ROUTINE_SHARE, attribute, strength
 from stream_lnet.stream.incidents.clusters import Cluster, stark_nodes
@@ -30,11 +25,12 @@ SETTLING_BINS = 4  # a new pattern this soon after a change is the same change, 
 class Regrouping:
     regimes: Regimes
     incident: Incident | None = None  # the change of regime that is open
+    foreseen: bool = False  # whether the calendar foresaw that one, so that the forecast still holds
 
     def takes_in(self, scene: Scene, onset: Onset, rows: Rows) -> bool:
         """Return whether series changed only as part of the open change of regime. If so, they start anew."""
         incident, step = self.incident, scene.step
-        if not (incident and onset.earliest <= incident.onset.latest + SETTLING_BINS):
+        if not incident or self.foreseen or onset.earliest > incident.onset.latest + SETTLING_BINS:
             return False
         if onset.latest < incident.onset.earliest - SETTLING_BINS or len(stark_nodes(step, rows)):
             return False
@@ -70,13 +66,9 @@ class Regrouping:
         if trace and (end := lapse(trace, cut.raised_at, SETTLING_BINS - 1)) is not None:
             regimes.withdraw()
             scene.outcomes.append(Outcome(cut.family, False))
-            self._restart(scene, cut.interval_from, relearn=cut.relearned)
-            if (
-                incident
-                and cut.relearned
-                and end == cut.raised_at
-                and incident.evidence < OVERWHELMING * scene.null.needed
-            ):
+            self._restart(scene, cut.interval_from, relearn=bool(incident) and not self.foreseen)
+            faint = incident and incident.evidence < OVERWHELMING * scene.null.needed and not self.foreseen
+            if incident and faint and end == cut.raised_at:
                 self.incident = None
                 scene.messenger.retract(incident, "The change did not last, and was within what noise may do.")
             self._end(scene, end, "Over after {}, and the earlier pattern is back")
@@ -98,7 +90,7 @@ class Regrouping:
             self._restart(scene, onset.start, relearn=False)
         if incident:
             incident.onset = onset
-            self._tell(scene, cut, returns_to, not cut.relearned, False)
+            self._tell(scene, cut, returns_to, fault=False)
 
     def _cut(self, scene: Scene, change: Change, clusters: list[Cluster], local: list[Incident]) -> None:
         """Begin a new interval. It is an incident unless it was foreseen, or a local one is all there is."""
@@ -122,16 +114,8 @@ class Regrouping:
             *(cluster.rows for cluster in clusters),
             *(each.rows(table) for each in local if not each.is_network_wide),
         ]
-        cause = attribute(
-            step,
-            old,
-            new,
-            groups,
-            scene.settings.kind,
-            scene.series.newest,
-            faults,
-            change.evidence >= OVERWHELMING * scene.null.needed,
-        )
+        overwhelming = change.evidence >= OVERWHELMING * scene.null.needed
+        cause = attribute(step, old, new, groups, scene.settings.kind, scene.series.newest, faults, overwhelming)
         back = bool(self.incident) and len(regimes.numbers) > 1 and returns_to == regimes.numbers[-2]
         told = bool(self.incident and self.incident.told)
         how = "Over after {}, and the earlier pattern is back" if back else "Superseded after {} by another change"
@@ -148,11 +132,11 @@ class Regrouping:
         fault = not back and any(
             np.isin(parts_of(table.keys[c.rows[c.core]])[0], (Measure.SENT, Measure.RECEIVED)).any() for c in clusters
         )
-        if cause == "regime":
+        self.foreseen = cause == "routine"
+        if not self.foreseen:
             self._take_over(scene, incident, local)
             self._relearn(scene, [cluster.rows for cluster in clusters])
-            cut.relearned = True
-        self._tell(scene, cut, returns_to, cause == "routine", fault)
+        self._tell(scene, cut, returns_to, fault or bool(incident.told))
 
     def _take_over(self, scene: Scene, regrouping: Incident, local: list[Incident]) -> None:
         """Fold in the incidents that were its first signs. It goes on under the id of the first."""
@@ -164,7 +148,7 @@ class Regrouping:
                     scene.messenger.close(incident, scene.step.end, {"summary": summary, "flows": []})
                 regrouping.told = regrouping.told or incident.told
 
-    def _tell(self, scene: Scene, cut: Cut, returns_to: int | None, foreseen: bool, fault: bool) -> None:
+    def _tell(self, scene: Scene, cut: Cut, returns_to: int | None, fault: bool) -> None:
         """A known regime is no news, unless nodes have lost or gained their traffic: then it is a fault come again."""
         incident, step = self.incident, scene.step
         assert incident
@@ -173,9 +157,9 @@ class Regrouping:
         sent = step.forecaster.expected_sent(new[0].index, len(groups))
         found = explain(new, old, groups, step.noise, scene.settings, scene.window.nodes.names, sent)
         span = wording.duration(step.end - incident.onset.start, scene.settings.bin_width, step.end)
-        fields = found.fields(returns_to, scene.settings.kind, span, foreseen, fault)
+        fields = found.fields(returns_to, scene.settings.kind, span, self.foreseen, fault)
         scene.messenger.regime = self.regimes.current
-        if incident.told or not foreseen or found.size >= ROUTINE_SHARE:
+        if incident.told or not self.foreseen or found.size >= ROUTINE_SHARE:
             scene.messenger.tell(incident, fields)
 
     def _end(self, scene: Scene, end: int, how: str) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from stream_lnet.stream.calibration import Null, Outcome
-from stream_lnet.stream.incidents.explanation import Explainer
+from stream_lnet.stream.incidents.facts import Facts
 from stream_lnet.stream.incidents.incident import Incident
 from stream_lnet.stream.incidents.messenger import Messenger
 from stream_lnet.stream.ingest.window import Window
@@ -35,5 +35,5 @@ class Scene:
     def messenger(self) -> Messenger:
         return Messenger(self.network, self.settings, self.step.end)
 
-    def explainer(self, incident: Incident) -> Explainer:
-        return Explainer(incident, self.step, self.window.bins, self.window.nodes.names, self.settings)
+    def facts(self, incident: Incident) -> Facts:
+        return Facts(incident, self.step, self.window.bins, self.window.nodes.names, self.settings)

@@ -14,7 +14,7 @@ from stream_lnet.compiled import compiled, inlined
 from stream_lnet.stream.calibration import NOTABLE
 from stream_lnet.stream.forecast import noise
 from stream_lnet.stream.forecast.noise import UNIT
-from stream_lnet.stream.forecast.series import FAST, HISTORY, SLOW, TOTAL_ROW, Measure, Values
+from stream_lnet.stream.forecast.series import FAST, HISTORY, MEASURE_SHIFT, SLOW, TOTAL_ROW, Measure, Values
 from stream_lnet.stream.forecast.smoothing import HIGH, LOW, SETTLED
 from stream_lnet.stream.merging import PLAUSIBLE_NATS, Trace
 from stream_lnet.stream.scores.base import Scores, Step
@@ -94,7 +94,7 @@ def _judge(rows: Any, peers: Any, bursts: Any, observed: Any, bounds: Any, held:
         if row.key < 0 or held[index] or not row.memory:
             row.run_length = 0
             continue
-        measure, value = row.key >> 60, observed[index]
+        measure, value = row.key >> MEASURE_SHIFT, observed[index]
         peer, ratio = peers[measure], TOTAL_RATIO if index == TOTAL_ROW else PART_RATIO
         # Fewer partners come with fewer events, which have series of their own.
         low, high = bounds[index, SLOW, LOW] * (measure < _TARGETS), bounds[index, SLOW, HIGH]
@@ -133,7 +133,6 @@ def _judge(rows: Any, peers: Any, bursts: Any, observed: Any, bounds: Any, held:
                 count, row.run_expected, row.run_length, memory, peer[UNIT], variance, dispersion
             )
             lasting *= _differ(count, row.run_expected, ratio, least * (1 if measure == _STRAYS else row.run_length))
-            lasting *= sign < 0 or 2 * row.run_bins >= row.run_length  # bursts now and then are no run
             large = abs(count - row.run_expected) >= size
             if row.run_bins > BURST_BINS:
                 material[run], span[run], row.run_peak = lasting * large, row.run_length, max(row.run_peak, lasting)
@@ -172,7 +171,9 @@ def _extend_run(row: Any, peer: Any, value: float, low: float, high: float, rati
     own, other = (up, down) if row.run_sign > 0 else (down, up)
     # It is over at zero, as in Page's test, or as soon as it has clearly turned.
     turned = row.run_crest - PLAUSIBLE_NATS * max(row.run_noise[2], peer[UNIT])
-    if not row.run_length or row.run_cusum + own <= max(other, 0.0) or row.run_cusum + own < turned:
+    # Bursts now and then are no run. A fall, though, shows only in bins that should have had events.
+    thin = row.run_sign > 0 and own <= 0 and row.run_length + bins > 2 * max(row.run_bins, BURST_BINS)
+    if not row.run_length or thin or row.run_cusum + own <= max(other, 0.0) or row.run_cusum + own < turned:
         row.run_length = row.run_bins = row.run_peak = 0.0
         row.run_cusum = row.run_crest = row.run_observed = row.run_expected = 0.0
         row.run_extremes[0] = row.run_extremes[1] = 0.0

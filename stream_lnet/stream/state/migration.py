@@ -43,8 +43,8 @@ def _take_structure(parts: Parts, structure: State, settings: EngineSettings) ->
     regimes.end, regimes.numbered = ledger["end"], ledger["numbered"]
     for place in range(len(structure["regimes"])):
         entry = structure["regimes"][str(place)]
-        halves = [Sample(**entry["halves"][half]) for half in "01"]
-        regimes.store.regimes.append(Regime(entry["number"], entry["groups"], halves))
+        folds = [Sample(**entry["halves"][fold]) for fold in "01"]
+        regimes.store.regimes.append(Regime(entry["number"], entry["groups"], folds))
     if change and ledger["newest"]:  # it could still be revised, so it goes on as an incident, and gets its end
         told = Alert(**ledger["newest"], pattern="regrouped")
         age = watch["seen"] - change["raised_at"]
@@ -52,7 +52,7 @@ def _take_structure(parts: Parts, structure: State, settings: EngineSettings) ->
         parts.groups.accepted = Direction(
             change["view"], change["focused"], change["groups"].copy(), change["baseline_from"]
         )
-        regimes.open = Cut(GROUPS, change["groups"], change["interval_from"], raised_at, not told.recurring, age, True)
+        regimes.open = Cut(GROUPS, change["groups"], change["interval_from"], raised_at, not told.recurring, age)
         parts.incidents.regrouping.incident = Incident(
             Onset(*[regimes.starts[-1]] * 3), told.evidence, told=told, age=age
         )

@@ -13,24 +13,24 @@ MATCHING_ROUNDS = 3  # of raking by node; what is left after them is second orde
 PRIOR_EVENTS = 2.0  # a node's activity is believed to have changed only on more events than this
 
 
-def role_activity(layers: Sequence[WeightedBin], slots: int, undirected: bool = False) -> NDArray[np.float64]:
+def role_activity(bins: Sequence[WeightedBin], slots: int, undirected: bool = False) -> NDArray[np.float64]:
     """(2, slots) the weight that each node sent and received."""
-    return _scaled_activity(layers, np.ones((2, slots), np.float32), undirected)
+    return _scaled_activity(bins, np.ones((2, slots), np.float32), undirected)
 
 
 def _scaled_activity(
-    layers: Sequence[WeightedBin], factors: NDArray[np.float32], undirected: bool
+    bins: Sequence[WeightedBin], factors: NDArray[np.float32], undirected: bool
 ) -> NDArray[np.float64]:
     """`role_activity`, with each weight multiplied by the factors of its two ends."""
     activity = np.zeros(factors.shape)
-    for layer in layers:
-        kernels.add_activity(activity, factors, layer.source, layer.target, layer.weight)
+    for bin in bins:
+        kernels.add_activity(activity, factors, bin.source, bin.target, bin.weight)
     return activity + activity[::-1] if undirected else activity
 
 
-def node_activity(layers: Sequence[WeightedBin], slots: int) -> NDArray[np.float64]:
+def node_activity(bins: Sequence[WeightedBin], slots: int) -> NDArray[np.float64]:
     """(slots,) in both roles together."""
-    return role_activity(layers, slots).sum(0)
+    return role_activity(bins, slots).sum(0)
 
 
 def match_activity(
@@ -49,4 +49,4 @@ def match_activity(
         factors *= np.sqrt((wanted + PRIOR_EVENTS) / (actual + PRIOR_EVENTS * factors))
         actual = _scaled_activity(old, factors, undirected)
     factors[0] *= volume / actual.sum()
-    return [replace(layer, weight=kernels.rescaled(factors, layer.source, layer.target, layer.weight)) for layer in old]
+    return [replace(bin, weight=kernels.rescaled(factors, bin.source, bin.target, bin.weight)) for bin in old]

@@ -22,13 +22,13 @@ class Contrast:
 
 
 def contrast(view: View, new: Sequence[WeightedBin], old: Sequence[WeightedBin], noise: float) -> Contrast:
-    """Learn the difference on each half of the bins and measure it on the other.
+    """Learn the difference on each fold of the bins and measure it on the other.
 
-    A single new bin is halved by its pairs instead, and so are the old ones.
+    A single new bin is split into folds by its pairs instead, and so are the old ones.
     """
     if len(new) == 1:
-        view, new = replace(view, split=True, lasting=False), [replace(new[0], half=half) for half in (0, 1)]
-    news, olds = view.halves(new), view.halves(old)
+        view, new = replace(view, split=True, lasting=False), [replace(new[0], fold=fold) for fold in (0, 1)]
+    news, olds = view.folds(new), view.folds(old)
     residuals = [Residual.of(*tables) for tables in zip(news, olds, strict=True)]
     couples = list(zip(residuals, residuals[::-1], strict=True))
     readings = [view.read(residual, seed.observed, seed.expected) for residual, seed in couples]

@@ -23,9 +23,9 @@ WORTH_A_SWITCH = 1.05  # new groups cost baseline, and more groups cost power, s
 MOST_UNGROUPED = 0.05  # share of events that newcomers may have before the groups are renewed
 
 
-def draw_groups(positions: NDArray[np.float32], layers: Sequence[WeightedBin], slots: int) -> NDArray[np.int8]:
-    """Candidate groupings (len(GROUP_COUNTS), slots) of the nodes active in `layers`; -1 for the others."""
-    activity = node_activity(layers, slots)
+def draw_groups(positions: NDArray[np.float32], bins: Sequence[WeightedBin], slots: int) -> NDArray[np.int8]:
+    """Candidate groupings (len(GROUP_COUNTS), slots) of the nodes active in `bins`; -1 for the others."""
+    activity = node_activity(bins, slots)
     active = np.flatnonzero(activity[: len(positions)])
     candidates = np.full((len(GROUP_COUNTS), slots), -1, np.int8)
     if len(active) < 2:
@@ -46,25 +46,25 @@ def draw_groups(positions: NDArray[np.float32], layers: Sequence[WeightedBin], s
 def better_groups(
     candidates: NDArray[np.int8],
     present: NDArray[np.int32],
-    layers: Sequence[WeightedBin],
+    bins: Sequence[WeightedBin],
     kind: NetworkKind,
     noise: float,
 ) -> NDArray[np.int32] | None:
-    """The candidate that explains the unseen `layers` best, or None if the present groups will do."""
-    merits = np.array([merit(candidate.astype(np.int32), layers, kind, noise) for candidate in candidates])
+    """The candidate that explains the unseen `bins` best, or None if the present groups will do."""
+    merits = np.array([merit(candidate.astype(np.int32), bins, kind, noise) for candidate in candidates])
     best = merits.max()
     good_enough = min(best / WORTH_A_SWITCH, best)
-    activity = node_activity(layers, len(present))
+    activity = node_activity(bins, len(present))
     covered = activity[present < 0].sum() <= MOST_UNGROUPED * activity.sum()
-    if covered and merit(present, layers, kind, noise) >= good_enough:
+    if covered and merit(present, bins, kind, noise) >= good_enough:
         return None
     return candidates[np.argmax(merits >= good_enough)].astype(np.int32)
 
 
-def merit(groups: NDArray[np.int32], layers: Sequence[WeightedBin], kind: NetworkKind, noise: float) -> float:
+def merit(groups: NDArray[np.int32], bins: Sequence[WeightedBin], kind: NetworkKind, noise: float) -> float:
     """The log likelihood that a block model gains over activity alone, less two nats a parameter."""
     view = group_view(groups, kind)
-    table = view.table(layers)[0].astype(np.float64)
+    table = view.table(bins)[0].astype(np.float64)
     sent, received, filled = table.sum(1), table.sum(0), table > 0
     if not filled.any():
         return 0.0

@@ -68,13 +68,13 @@ def rescaled(factors: NDArray, source: NDArray, target: NDArray, weight: NDArray
 
 
 @vectorised
-def of_pair_half(source: NDArray, target: NDArray, weight: NDArray, half: int) -> NDArray:
+def of_pair_fold(source: NDArray, target: NDArray, weight: NDArray, fold: int) -> NDArray:
     """The weights of half the pairs, chosen as if by lot and alike in both directions, and zeros for the others."""
     result = np.empty_like(weight)
     for k in range(len(source)):
         low, high = np.uint64(min(source[k], target[k])), np.uint64(max(source[k], target[k]))
         mixed = (low << np.uint64(32) | high) * GOLDEN
-        result[k] = weight[k] * np.float32(((mixed ^ mixed >> np.uint64(29)) * GOLDEN) >> np.uint64(63) == half)
+        result[k] = weight[k] * np.float32(((mixed ^ mixed >> np.uint64(29)) * GOLDEN) >> np.uint64(63) == fold)
     return result
 
 

@@ -113,5 +113,5 @@ def _trace(comparison: Comparison, cut: int, end: int) -> Trace:
     projection = project(comparison, cut, end)
     scatter = Scatter.of(projection, cut, comparison.view.split)
     places, precision = (values[comparison.first :] for values in projection.places(slice(cut, end)))
-    bins = np.array([each.index for each in comparison.layers[comparison.first :]])
+    bins = np.array([each.index for each in comparison.bins[comparison.first :]])
     return Trace(bins, places, precision / scatter.variance, evidence_of(projection, cut, scatter))

@@ -14,11 +14,11 @@ from stream_lnet.stream.scores.group.kernels import Table
 from stream_lnet.stream.scores.group.views import Residual, View
 from stream_lnet.stream.scores.standardise import freedom, run_inflation, tail_evidence
 
-WEAKER_HALF = 0.4  # each half of the new bins must show at least this share of the other's shift
+WEAKER_FOLD = 0.4  # each fold of the new bins must show at least this share of the other's shift
 LEAST_VARIANCE = 0.3  # of an old bin along the factor, as a share of that of a new bin of its volume
 PAST_CHANGE = 16.0  # four standard errors, squared, of the steps from bin to bin
 SHORTEST_PAST_CHANGE = 3  # bins; two alike in a row happen by chance
-FEWEST_OLD_BINS = 4  # two in each half
+FEWEST_OLD_BINS = 4  # two in each fold
 LIKENESS = 0.7  # old bins that went this share of the way are precedents
 TINY = 1e-9
 
@@ -29,7 +29,7 @@ class Comparison:
 
     view: View
     focused: bool
-    layers: Sequence[WeightedBin]
+    bins: Sequence[WeightedBin]
     first: int  # of the baseline: the open interval, less the bins that the view's groups were fitted on
     earlier: Sequence[int]  # starts of intervals before that; their bins tell only of the noise
     noise: float  # the dispersion of the damped counts
@@ -49,7 +49,7 @@ class Projection:
 
     score: NDArray[np.float64]
     variance: NDArray[np.float64]  # 0 for a bin that has no baseline
-    half: NDArray[np.intp]
+    fold: NDArray[np.intp]
 
     @property
     def standard(self) -> NDArray[np.float64]:
@@ -57,9 +57,9 @@ class Projection:
 
     def places(self, new: slice) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Each bin's place between the old pattern (0) and that of the `new` bins (1), and its precision."""
-        score, variance = (np.bincount(self.half[new], values[new], 2) for values in (self.score, self.variance))
+        score, variance = (np.bincount(self.fold[new], values[new], 2) for values in (self.score, self.variance))
         shift = score / variance.clip(TINY)
-        shift = np.maximum(shift, max(WEAKER_HALF * shift.max(), TINY))[self.half]
+        shift = np.maximum(shift, max(WEAKER_FOLD * shift.max(), TINY))[self.fold]
         return self.score / np.maximum(self.variance * shift, TINY), self.variance * shift**2
 
 
@@ -92,47 +92,45 @@ class Scatter:
 
 
 def project(comparison: Comparison, cut: int, end: int | None = None) -> Projection:
-    """Learn the factor from the bins `cut` to `end` of one half, and measure on it the bins of the other half."""
-    view, layers = comparison.view, comparison.layers
-    baselines = view.baselines(layers[comparison.first : cut], layers[cut:end])
-    seeds = [Residual.of(*tables) for tables in zip(view.halves(layers[cut:end]), baselines, strict=True)]
-    totals, compared = np.zeros((len(layers), 2)), np.zeros(len(layers), bool)
-    for start, stop in [*comparison.old_intervals(cut), (cut, len(layers))]:
-        pools = view.halves(layers[start:stop]) if start < cut else baselines
-        for position, layer in enumerate(layers[start:stop], start):
-            residual = _residual(view, layer, pools, among=start < cut)
-            totals[position] = comparison.measure(residual, seeds[1 - layer.half])
+    """Learn the factor from the bins `cut` to `end` of one fold, and measure on it the bins of the other fold."""
+    view, bins = comparison.view, comparison.bins
+    baselines = view.baselines(bins[comparison.first : cut], bins[cut:end])
+    seeds = [Residual.of(*tables) for tables in zip(view.folds(bins[cut:end]), baselines, strict=True)]
+    totals, compared = np.zeros((len(bins), 2)), np.zeros(len(bins), bool)
+    for start, stop in [*comparison.old_intervals(cut), (cut, len(bins))]:
+        pools = view.folds(bins[start:stop]) if start < cut else baselines
+        for position, bin in enumerate(bins[start:stop], start):
+            residual = _residual(view, bin, pools, among=start < cut)
+            totals[position] = comparison.measure(residual, seeds[1 - bin.fold])
             compared[position] = residual.inflation.any()
     score, variance = totals.T
     # A bin without any of a new flow has no variance along it, yet its silence is evidence.
-    volume = np.array([layer.weight.sum() for layer in layers], np.float64)
+    volume = np.array([bin.weight.sum() for bin in bins], np.float64)
     floor = LEAST_VARIANCE * volume * variance[cut:end].sum() / volume[cut:end].sum()
-    return Projection(
-        score, np.where(compared, np.maximum(variance, floor), 0), np.array([layer.half for layer in layers])
-    )
+    return Projection(score, np.where(compared, np.maximum(variance, floor), 0), np.array([bin.fold for bin in bins]))
 
 
 def evidence_of(projection: Projection, cut: int, scatter: Scatter) -> float:
     """Return how seldom bins like the old ones would go as far as the new ones, as a negative log10."""
-    count, halves = len(scatter.deviations), projection.half[cut:]
+    count, folds = len(scatter.deviations), projection.fold[cut:]
     excess, weights = projection.standard[cut:] - max(scatter.mean, 0), np.sqrt(projection.variance[cut:])
-    norms = np.sqrt(np.bincount(halves, weights**2, 2))
+    norms = np.sqrt(np.bincount(folds, weights**2, 2))
     if count < FEWEST_OLD_BINS or not norms.all():
         return 0.0
     each = len(excess) / 2
     spread = scatter.variance * run_inflation(scatter.correlation, int(np.ceil(each))) * (1 + each / count)
-    statistics = np.bincount(halves, weights * excess, 2) / norms / np.sqrt(spread)
-    # The two halves are not independent witnesses, since each taught the direction that measures the other.
-    statistic = min(statistics.mean(), statistics.min() / WEAKER_HALF / 2)
+    statistics = np.bincount(folds, weights * excess, 2) / norms / np.sqrt(spread)
+    # The two folds are not independent witnesses, since each taught the direction that measures the other.
+    statistic = min(statistics.mean(), statistics.min() / WEAKER_FOLD / 2)
     by_spread = tail_evidence(statistic, freedom(count - 1, 1 - 1 / scatter.variance))
     precedents = (scatter.deviations[:, None] >= LIKENESS * excess).sum(0)
     by_precedent = -np.log10(precedents / count).sum() if precedents.all() else np.inf
     return float(min(by_spread, by_precedent))
 
 
-def _residual(view: View, layer: WeightedBin, pools: Sequence[Table], among: bool) -> Residual:
-    """Of a bin from the pool of its half, less the bin itself if it is `among` the pooled ones."""
-    counts, pool = view.table([layer]), pools[layer.half]
+def _residual(view: View, bin: WeightedBin, pools: Sequence[Table], among: bool) -> Residual:
+    """Of a bin from the pool of its fold, less the bin itself if it is `among` the pooled ones."""
+    counts, pool = view.table([bin]), pools[bin.fold]
     if among:
         pool = pool - counts
         pool *= pool > 0.01  # or rounding would leave a trace of it

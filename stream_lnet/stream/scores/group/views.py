@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.compiled import in_parallel
-from stream_lnet.stream.fit.damping import WeightedBin, of_half
+from stream_lnet.stream.fit.damping import WeightedBin, of_fold
 from stream_lnet.stream.scores.group import kernels
 from stream_lnet.stream.scores.group.activity import match_activity
 from stream_lnet.stream.scores.group.kernels import Table
@@ -76,7 +76,7 @@ class View:
     by_node: bool = True  # whether the rows are nodes
     fitted: bool = False  # whether it rests on the fit's groups
     undirected: bool = False
-    split: bool = False  # whether each half of the bins sees its own half of the pairs
+    split: bool = False  # whether each fold of the bins sees its own half of the pairs
     least_shift: float = 0.0  # rows in whose seed a smaller share of the events has moved are left out
     least_moved: float = 0.0  # the share of all events that must move for a change to matter
     echo: float = 1.0  # 2 where both entries of an event carry the same noise
@@ -98,63 +98,63 @@ class View:
             return Reading(score * kept, variance * kept, np.sqrt(square) * kept, square * kept, freedom)
         return Reading(score, variance, suspicion, square, freedom)
 
-    def table(self, layers: Sequence[WeightedBin]) -> Table:
-        if len(layers) > 1 and not self.lasting and _is_heavy(layers):
-            return np.add(*in_parallel(self._table, (layers[::2], layers[1::2])))
-        return self._table(layers)
+    def table(self, bins: Sequence[WeightedBin]) -> Table:
+        if len(bins) > 1 and not self.lasting and _is_heavy(bins):
+            return np.add(*in_parallel(self._table, (bins[::2], bins[1::2])))
+        return self._table(bins)
 
-    def _table(self, layers: Sequence[WeightedBin]) -> Table:
+    def _table(self, bins: Sequence[WeightedBin]) -> Table:
         table = np.zeros(self.shape, np.float32)
-        for layer in layers:
-            self.add(table, layer)
+        for bin in bins:
+            self.add(table, bin)
         return table
 
-    def add(self, table: Table, layer: WeightedBin) -> None:
-        """A change is looked at many times, so a heavy layer keeps its table in each lasting view."""
-        if not (self.lasting and table.size <= min(KEPT_ENTRIES * len(layer.weight), MOST_KEPT)):
-            self._enter(table, layer)
+    def add(self, table: Table, bin: WeightedBin) -> None:
+        """A change is looked at many times, so a heavy bin keeps its table in each lasting view."""
+        if not (self.lasting and table.size <= min(KEPT_ENTRIES * len(bin.weight), MOST_KEPT)):
+            self._enter(table, bin)
             return
-        if layer.tables.get(self.name, (None,))[0] != self._fingerprint:
-            layer.tables[self.name] = self._fingerprint, self._enter(np.zeros_like(table), layer)
-        table += layer.tables[self.name][1]
+        if bin.tables.get(self.name, (None,))[0] != self._fingerprint:
+            bin.tables[self.name] = self._fingerprint, self._enter(np.zeros_like(table), bin)
+        table += bin.tables[self.name][1]
 
     @cached_property
     def _fingerprint(self) -> int:
         return hash((self.shape, self.row_of.tobytes(), self.column_of[0].tobytes()))
 
-    def _enter(self, table: Table, layer: WeightedBin) -> Table:
-        ends, weight = (layer.source, layer.target), layer.weight
+    def _enter(self, table: Table, bin: WeightedBin) -> Table:
+        ends, weight = (bin.source, bin.target), bin.weight
         if self.split:
-            weight = kernels.of_pair_half(*ends, weight, layer.half)
+            weight = kernels.of_pair_fold(*ends, weight, bin.fold)
         for way, column_of in enumerate(self.column_of):
             kernels.scatter(table[way % len(table)], self.row_of, column_of, ends[way], ends[1 - way], weight)
         return table
 
     def baselines(self, old: Sequence[WeightedBin], new: Sequence[WeightedBin]) -> tuple[Table, Table]:
-        """The halves of the `old` bins, fit to be compared with those of the `new` ones.
+        """The folds of the `old` bins, fit to be compared with those of the `new` ones.
 
         Raking a table takes out the activity of a whole column. Where a column is a group of nodes, those within it
         are first matched one by one.
         """
         if self.least_shift:
-            return self.halves(old)
+            return self.folds(old)
 
-        def matched(half: int) -> Table:
+        def matched(fold: int) -> Table:
             slots = len(self.row_of)
-            return self.table(match_activity(of_half(old, half), of_half(new, half), slots, self.undirected))
+            return self.table(match_activity(of_fold(old, fold), of_fold(new, fold), slots, self.undirected))
 
         even, odd = in_parallel(matched, (0, 1), _is_heavy(old))
         return even, odd
 
-    def halves(self, layers: Iterable[WeightedBin]) -> tuple[Table, Table]:
+    def folds(self, bins: Iterable[WeightedBin]) -> tuple[Table, Table]:
         tables = self.table(()), self.table(())
-        for layer in layers:
-            self.add(tables[layer.half], layer)
+        for bin in bins:
+            self.add(tables[bin.fold], bin)
         return tables
 
 
-def _is_heavy(layers: Sequence[WeightedBin]) -> bool:
-    return sum(len(layer.weight) for layer in layers) >= THREADED_PAIRS
+def _is_heavy(bins: Sequence[WeightedBin]) -> bool:
+    return sum(len(bin.weight) for bin in bins) >= THREADED_PAIRS
 
 
 def group_view(groups: NDArray[np.int32], kind: NetworkKind) -> View:

@@ -1,0 +1,10 @@
+from stream_lnet.stream.forecast import series
+from tests.rates import CLINIC, during, messages, pages, without
+
+
+def test_a_full_table_keeps_the_heavy_series_that_a_bin_lacks(monkeypatch):
+    monkeypatch.setattr(series, "MAX_SERIES", 256)
+    monkeypatch.setattr(series, "MAX_ARRIVALS", 16)
+    crowd = {(f"user-{user}", f"shelf-{user % 40}"): 8 for user in range(400)}
+    alerts = pages(messages(during(50, 70, without("sms") | crowd, CLINIC | crowd)))
+    assert [(alert.pattern, "sms" in [entry.node for entry in alert.nodes]) for alert in alerts] == [("silent", True)]
