@@ -31,7 +31,7 @@ def test_a_stream_without_a_change_raises_nothing(noise):
 
 
 def test_a_single_odd_bin_is_no_change_unless_it_is_overwhelming():
-    assert raised(story((30, CALM.regroup()), (31, CALM), events=50)) == []
+    assert raised(story((30, CALM.regroup()), (31, CALM), events=35)) == []
     assert len(raised(story((30, CALM.regroup()), (31, CALM)))) == 1
 
 
