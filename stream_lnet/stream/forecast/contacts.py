@@ -101,14 +101,10 @@ class Contacts:
         """Return the events a bin that decayed counts stand for."""
         return counts[..., RATE_MEMORY] / max(self.totals[1, RATE_MEMORY], 1.0)
 
-    def heaviest(self, sources: NDArray[np.bool_], targets: NDArray[np.bool_]) -> tuple[int, int] | None:
-        """Return the pair between two sets of slots that has talked the most."""
-        source, target = self.keys >> 32, self.keys & 0xFFFFFFFF
-        between = np.flatnonzero(sources[source] & targets[target])
-        if not len(between):
-            return None
-        best = between[self.pairs[between, -1].argmax()]
-        return int(source[best]), int(target[best])
+    def remembered(self) -> Bin:
+        """Return the pairs that have talked as one bin, with their slowly forgotten counts."""
+        source, target = (self.keys >> 32).astype(np.int32), (self.keys & 0xFFFFFFFF).astype(np.int32)
+        return Bin(0, source, target, self.pairs[:, -1].astype(np.float32))
 
     def counts(self, source: Slots, target: Slots) -> Values:
         """Return (7, pairs, memories): the pair, its reverse, both ends, both ends reversed, and the total."""

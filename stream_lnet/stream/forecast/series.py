@@ -45,7 +45,7 @@ SERIES = np.dtype(
         ("presence", "f4"),  # the share of recent bins with events
         ("memory", "f4"),  # bins behind its levels
         ("scale", "f4"),  # of its values over those in the calendar; not 1 once replicas are pooled
-        ("lead", "i1"),  # the baseline to quote: the slow one, unless it is far worse, as before a cycle is known
+        ("lead", "i1"),  # the baseline to quote: the slow one, unless it is far worse and no calendar helps it
         ("former", "f4"),  # its level before a change that it may yet come back from, or NaN
         ("former_bins", "f4"),  # since then
         # Exponentially weighted means, fast and slow: of itself, its own calendar (or NaN), and that of the total.
@@ -110,7 +110,7 @@ class SeriesTable:
     @property
     def is_full(self) -> bool:
         """Return whether arrivals may have been turned away."""
-        return np.count_nonzero(self.keys != FREE) > MAX_SERIES - MAX_ARRIVALS
+        return bool(np.count_nonzero(self.keys != FREE) > MAX_SERIES - MAX_ARRIVALS)
 
     @property
     def oldest(self) -> int:

@@ -151,7 +151,7 @@ def learn(
             if row.memory >= 2:
                 _learn_noise(row, unit, forecast[index], shared, value, share, say)
         if not row.run_length and share:
-            row.lead = FAST if 2 * row.squares[FAST] < row.squares[SLOW] else SLOW
+            row.lead = FAST if not turns[index] and 2 * row.squares[FAST] < row.squares[SLOW] else SLOW
         then = row.scale * usual[index, CENTRE] if turns[index] else np.nan
         if turns[index] and math.isnan(row.own_basis[SLOW]):
             _forget_noise(row, min(4 * noise.PRIOR_BINS / (row.weight + 1e-9), 1.0))  # made without a calendar

@@ -12,6 +12,7 @@ from stream_lnet.stream.forecast.series import TOTAL_ROW, Keys, Measure, Rows, V
 from stream_lnet.stream.forecast.turnover import STAY_BINS
 from stream_lnet.stream.merging import Onset
 from stream_lnet.stream.scores.base import Change, Step
+from stream_lnet.stream.scores.families import RUNS
 from stream_lnet.stream.scores.series import SeriesScale
 
 SLACK_BINS = 1  # by which two onsets may differ and still be one moment
@@ -42,6 +43,20 @@ class Cluster:
 def together(one: Onset, other: Onset) -> bool:
     """Return whether two changes may have begun at one moment."""
     return one.earliest <= other.latest + SLACK_BINS and other.earliest <= one.latest + SLACK_BINS
+
+
+def is_other_half(step: Step, cluster: Cluster, members: NDArray[np.void]) -> bool:
+    """Return whether a cluster's pairs slowly lose what an incident's gain from the same senders, or the reverse.
+
+    A slow move of traffic shows at one of its two ends long before the other.
+    """
+    measure, sender, _ = parts_of(step.forecaster.table.keys[cluster.rows])
+    kind, mover, _ = parts_of(members["key"])
+    senders = np.intersect1d(sender[measure == Measure.PAIR], mover[kind == Measure.PAIR])
+    rows = cluster.rows[(measure == Measure.PAIR) & np.isin(sender, senders)]
+    new = (step.forecast.observed - step.forecast.expected)[rows].sum()
+    excess = members["recent"][(kind == Measure.PAIR) & np.isin(mover, senders)] @ [1, -1]
+    return bool(cluster.family >= RUNS and abs(excess[excess * new < 0].sum()) > MOST * abs(new))
 
 
 def find_clusters(

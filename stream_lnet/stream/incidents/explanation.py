@@ -1,11 +1,14 @@
 """The fields of an alert about series, in plain counts against the forecast."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from stream_lnet.messages.alerts import Flow, NodeScore, Scope
+from stream_lnet.stream.bins import Bin
 from stream_lnet.stream.calibration import NOTABLE, OVERWHELMING
+from stream_lnet.stream.fit.damping import WeightedBin
 from stream_lnet.stream.forecast import noise
 from stream_lnet.stream.forecast.series import MEASURE_SHIFT, SLOW, Keys, Measure, Values, parts_of
 from stream_lnet.stream.forecast.smoothing import CENTRE
@@ -127,14 +130,15 @@ def _flow(facts: Facts, member: Any) -> Flow | None:
     sources = facts.role_of == first if measure in (Measure.PAIR, Measure.SENT) else everyone
     targets = facts.role_of == second if measure in (Measure.PAIR, Measure.RECEIVED) else everyone
     earlier = EARLIER_BINS * (member["observed"] < member["expected"])
-    old, new = facts.window[max(facts.start - earlier, 0) : facts.start], facts.window[facts.start :]
+    old: Sequence[WeightedBin | Bin] = facts.window[max(facts.start - earlier, 0) : facts.start]
+    new = facts.window[facts.start :]
     flow = count_flow(old, new, (sources, targets), member["expected"], facts.undirected, facts.names)
     if flow is None:  # a job that last ran before the window
-        pair = facts.step.forecaster.contacts.heaviest(sources, targets)
-        pair = pair or ((first, second) if sources.sum() == targets.sum() == 1 else None)
-        if pair:
-            source, target = facts.names(np.array(pair))
-            flow = flow_of([source], [target], 0, member["expected"])
+        old = [facts.step.forecaster.contacts.remembered()]
+        flow = count_flow(old, new, (sources, targets), member["expected"], facts.undirected, facts.names)
+    if flow is None and sources.sum() == targets.sum() == 1:
+        source, target = facts.names(np.array([first, second]))
+        flow = flow_of([source], [target], 0, member["expected"])
     if flow and facts.window[0].index > facts.incident.onset.start:
         return flow.model_copy(update={"observed": float(member["observed"])})
     return flow

@@ -9,7 +9,14 @@ from numpy.typing import NDArray
 from stream_lnet.messages.alerts import Alert
 from stream_lnet.stream.calibration import Outcome
 from stream_lnet.stream.forecast.series import MISSING, TOTAL_ROW, Keys, Measure, Rows, SeriesTable, keys_of, parts_of
-from stream_lnet.stream.incidents.clusters import Cluster, find_clusters, together, with_total, without_turnover
+from stream_lnet.stream.incidents.clusters import (
+    Cluster,
+    find_clusters,
+    is_other_half,
+    together,
+    with_total,
+    without_turnover,
+)
 from stream_lnet.stream.incidents.explanation import describe, describe_end
 from stream_lnet.stream.incidents.incident import CHECK_UPS, Incident
 from stream_lnet.stream.incidents.regimes import Regimes
@@ -122,7 +129,8 @@ class Incidents:
             if incident.calm_from is None and (wide or np.isin(nodes, incident.nodes).any()):
                 moving = replace(incident.onset, latest=incident.last_move(scene.step, scene.null.needed))
                 counted = keys[keys != Measure.TOTAL]  # such as the events of a node with new partners
-                if together(cluster.onset, moving) or np.isin(counted, incident.keys).any():
+                known = np.isin(counted, incident.keys).any() or is_other_half(scene.step, cluster, incident.changed)
+                if together(cluster.onset, moving) or known:
                     core = cluster.core & (not incident.is_network_wide)
                     return self._add(scene, incident, replace(cluster, core=core))
         if len(self.open) < MOST_OPEN:

@@ -23,6 +23,14 @@ def test_a_nightly_job_is_known_after_two_nights_and_missed_when_it_does_not_run
     assert (alerts[-1].id, bin_at(alerts[-1].ended_time, HOUR)) == (page.id, 124)
 
 
+def test_a_missed_job_that_last_ran_before_the_window_is_told_with_all_its_partners():
+    job = CLINIC | {("export", store): 200 for store in ("lab", "diary", "archive", "ldap", "backup", "sms")}
+    alerts = messages(lambda hour: job if hour in (2, 26, 50) else CLINIC, 78, HOUR, window_bins=16)
+    (page,) = pages(alerts, HOUR, since=60)
+    assert page.flows[0].target_count == 6
+    assert all(flow.expected == pytest.approx(200 * flow.target_count, rel=0.3) for flow in page.flows)
+
+
 def test_the_same_job_at_another_hour_pages():
     (page,) = hourly(lambda hour: JOB if hour % 24 == 2 or hour == 24 * 4 + 14 else CLINIC, 5, since_day=2)
     assert bin_at(page.change_time, HOUR) == 24 * 4 + 14

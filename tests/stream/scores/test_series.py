@@ -52,6 +52,15 @@ def test_a_slow_migration_between_pairs_that_both_exist_is_one_incident():
     assert "results" in [entry.node for entry in page.nodes[:3]]
 
 
+def test_a_slow_migration_that_shows_at_its_new_end_first_is_one_incident():
+    def rates(index):
+        moved = 240 * np.clip((index - 50) / 50, 0, 1)
+        return CLINIC | {("booking", "diary"): 240 - moved, ("booking", "planner"): moved}
+
+    (page,) = pages(messages(rates, 105))
+    assert "planner" in [entry.node for entry in page.nodes[:3]]
+
+
 def test_a_change_too_small_to_matter_raises_nothing_however_sure_it_is():
     heavy = scaled(5000)
     assert messages(during(50, 70, heavy | {("booking", "diary"): 1.1 * heavy["booking", "diary"]}, heavy)) == []
