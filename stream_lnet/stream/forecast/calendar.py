@@ -129,16 +129,22 @@ class Calendar:
         sizes = dict.fromkeys([max(int(SLOT_SECONDS / width), 1), 1])
         return cls(width, [SlotStore(size, PeriodFinder(size * width)) for size in sizes])
 
-    def usual(self, index: int, born: NDArray[np.int64], zone: tzinfo) -> tuple[Values, NDArray[np.int8]]:
+    @property
+    def period(self) -> float:
+        """Return the bins of the shortest period that was found in the data, or infinity."""
+        return min(store.finder.period * store.bins or np.inf for store in self.stores)
+
+    def usual(self, index: int, rows: NDArray[np.void], zone: tzinfo) -> tuple[Values, NDArray[np.int8]]:
         """Return (rows, 4) the least, typical and greatest value for a bin, and the number of turns behind each row."""
-        pooled, sets = self.stores[0], []
+        pooled, sets, born = self.stores[0], [], rows["born"]
         for store in self.stores:
             store.finder.review(index // store.bins)
             store.roll(index, self._kept(store))
         for store in self.stores[::-1]:
             if self._kept(store) and (period := store.finder.period):
                 centres = index // store.bins + 0.5 - period * np.arange(1, TURNS + 1)
-                sets.append(np.array([store.turn([centre], born) for centre in centres]))
+                clean = np.maximum(born, rows["clean"])
+                sets.append(np.array([store.turn([centre], clean) for centre in centres]))
         if self._cached[0] != (pooled.open, len(born), zone):
             self._cached = (pooled.open, len(born), zone), self._earlier_days(born, zone)
         usual, turns = np.zeros((len(born), 4)), np.zeros(len(born), np.int8)

@@ -139,6 +139,9 @@ class Forecaster:
             *(table.rows, self.peers.table, step.usual, step.turns, step.bounds, step.common),
             *(observed, trust, float(step.bins)),
         )
+        # A few short turns must not make a lasting incident routine.
+        table.rows["held"] = (table.rows["held"] + step.bins) * np.isnan(trust)
+        table.rows["clean"][table.rows["held"] > self.calendar.period] = step.index + step.bins
         if bin is None or step.lift is None:
             return
         self.calendar.record(step.index, step.observed / np.maximum(table.rows["scale"], 1e-30))
@@ -191,7 +194,7 @@ class Forecaster:
         self, index: int, bins: int, observed: Values, zone: tzinfo, whole: bool, lift: Values | None
     ) -> Forecast:
         rows, peers = self.table.rows, self.peers.table
-        usual, turns = self.calendar.usual(index + bins - 1, rows["born"], zone)
+        usual, turns = self.calendar.usual(index + bins - 1, rows, zone)
         bounds = smoothing.predict(rows, peers, usual, turns)
         common = smoothing.common_factors(rows, peers, observed, bounds)
         expected = smoothing.widen(rows, bounds, common, observed[TOTAL_ROW], whole)
@@ -252,7 +255,7 @@ class Forecaster:
 
         def load(roles: Rows) -> tuple[float, float]:
             if not made:
-                usual = self.calendar.usual(window[-1].index, table.rows["born"], zone)
+                usual = self.calendar.usual(window[-1].index, table.rows, zone)
                 made.append(smoothing.predict(table.rows, self.peers.table, *usual)[:, FAST, CENTRE])
             rows = table.find(keys_of([[Measure.SENT], [Measure.RECEIVED]], roles).ravel())
             rows, means = rows[rows != MISSING], made[0]

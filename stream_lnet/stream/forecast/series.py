@@ -40,6 +40,8 @@ SERIES = np.dtype(
     [
         ("key", "i8"),
         ("born", "i8"),  # the first bin that the calendar knows of it
+        ("clean", "i8"),  # the first after an incident that outlasted a turn of the stream's own period
+        ("held", "f4"),  # bins for which it has been in an incident
         ("idle", "f4"),  # bins since its last event
         ("mass", "f4"),  # its events, slowly forgotten: its claim to a row
         ("presence", "f4"),  # the share of recent bins with events

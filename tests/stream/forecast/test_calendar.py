@@ -31,6 +31,15 @@ def test_a_missed_job_that_last_ran_before_the_window_is_told_with_all_its_partn
     assert all(flow.expected == pytest.approx(200 * flow.target_count, rel=0.3) for flow in page.flows)
 
 
+def test_an_outage_that_outlasts_many_turns_of_a_short_period_ends_only_when_it_is_over():
+    def rates(index):
+        usual = JOB if index % 6 == 0 else CLINIC
+        return {pair: rate for pair, rate in usual.items() if "sms" not in pair or not 100 <= index < 140}
+
+    alerts = [alert for alert in messages(rates, 170) if bin_at(alert.detected_time) > 100]
+    assert (len({alert.id for alert in alerts}), bin_at(alerts[-1].ended_time)) == (1, 140)
+
+
 def test_the_same_job_at_another_hour_pages():
     (page,) = hourly(lambda hour: JOB if hour % 24 == 2 or hour == 24 * 4 + 14 else CLINIC, 5, since_day=2)
     assert bin_at(page.change_time, HOUR) == 24 * 4 + 14
