@@ -160,6 +160,15 @@ class Forecaster:
             self.expect_return(rows)
         series["memory"][rows] = series["run_length"][rows] = 0
 
+    def adopt(self, forecast: Forecast, rows: Rows) -> None:
+        """Take an incident's series as the new normal, and the total, which was learned without them, too."""
+        total, usual = self.table.rows[TOTAL_ROW], forecast.expected[TOTAL_ROW] - forecast.added
+        if TOTAL_ROW not in rows and usual > 0:
+            total["former"] = total["level"][SLOW] if np.isnan(total["former"]) else total["former"]
+            total["former_bins"] = 0
+            total["level"] *= max(1 + forecast.excess_of(self.table.keys[rows], rows) / usual, 0)
+        self.relearn(rows, former=True)
+
     def expect_return(self, rows: Rows | NDArray[np.bool_]) -> None:
         """Let the present level of these series be no surprise, whatever they learn meanwhile."""
         series = self.table.rows

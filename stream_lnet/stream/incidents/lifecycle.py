@@ -114,7 +114,7 @@ class Incidents:
                 scene.messenger.close(incident, end, describe_end(scene.facts(incident), end, incident.is_over))
             scene.outcomes.append(Outcome(incident.family, not incident.is_over))
             if not incident.is_over:
-                step.forecaster.relearn(incident.rows(step.forecaster.table), former=True)
+                step.forecaster.adopt(step.forecast, incident.rows(step.forecaster.table))
         else:
             return
         self.open = [each for each in self.open if each is not incident]
