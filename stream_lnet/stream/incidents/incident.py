@@ -185,7 +185,7 @@ class Incident:
         bounds, (then, usual) = forecast.bounds[rows], members["recent"].T
         normal = observed.clip(bounds[:, :, LOW].min(1), bounds[:, :, HIGH].max(1))
         ratio = np.where(members["key"] == Measure.TOTAL, TOTAL_RATIO, PART_RATIO)
-        scaled = expected * then / np.maximum(usual, 1e-300)
+        scaled = expected * (np.minimum(then, usual) / np.maximum(usual, 1e-300))
         lasting = np.where(
             members["sign"] > 0,
             np.maximum(expected + then - usual, expected * ratio),
