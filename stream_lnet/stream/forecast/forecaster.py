@@ -123,7 +123,7 @@ class Forecaster:
         added = max(excess, -forecast.bounds[TOTAL_ROW, :, CENTRE].min()) * judged
         forecast.bounds[TOTAL_ROW] += added
         forecast.expected[TOTAL_ROW] += added
-        self.table.expected[(self.table.steps - 1) % HISTORY, TOTAL_ROW] += added
+        self.table.expected[(self.table.steps - 1) % HISTORY, TOTAL_ROW] = forecast.expected[TOTAL_ROW]
         return replace(forecast, explained=excess, added=added)
 
     def forecast_gap(self, index: int, bins: int, zone: tzinfo) -> Forecast:
