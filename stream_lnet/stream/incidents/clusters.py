@@ -50,13 +50,15 @@ def is_other_half(step: Step, cluster: Cluster, members: NDArray[np.void]) -> bo
 
     A slow move of traffic shows at one of its two ends long before the other.
     """
+    if cluster.family < RUNS:
+        return False
     measure, sender, _ = parts_of(step.forecaster.table.keys[cluster.rows])
     kind, mover, _ = parts_of(members["key"])
     senders = np.intersect1d(sender[measure == Measure.PAIR], mover[kind == Measure.PAIR])
     rows = cluster.rows[(measure == Measure.PAIR) & np.isin(sender, senders)]
     new = (step.forecast.observed - step.forecast.expected)[rows].sum()
     excess = members["recent"][(kind == Measure.PAIR) & np.isin(mover, senders)] @ [1, -1]
-    return bool(cluster.family >= RUNS and abs(excess[excess * new < 0].sum()) > MOST * abs(new))
+    return bool(abs(excess[excess * new < 0].sum()) > MOST * abs(new))
 
 
 def find_clusters(

@@ -12,7 +12,7 @@ from stream_lnet.stream.incidents.clusters import PART, cover
 from stream_lnet.stream.incidents.facts import Facts
 from stream_lnet.stream.scores.families import NEW
 
-FEWEST_PARTNERS = 2.0  # gained, for the story to be about partners and not about one pair
+FAN_PARTNERS = 2.0  # gained, for the story to be about partners and not about one pair
 MOVERS = 8  # the nodes with the highest scores, among which a move of traffic is looked for
 
 _PARTNERS = {Measure.TARGETS: "fan_out", Measure.SOURCES: "fan_in", Measure.STRAYS: "strayed"}
@@ -39,9 +39,7 @@ def diagnose(facts: Facts) -> tuple[Scope, str, str, Any]:
     gained = facts.excess / np.where(facts.measure == Measure.STRAYS, 1, facts.step.end - facts.incident.onset.start)
     at_node = (facts.first == node) | (facts.second == node)
     counts = np.flatnonzero(at_node & (facts.measure <= Measure.RECEIVED))
-    partners = np.flatnonzero(
-        own & (facts.measure >= Measure.TARGETS) & ((gained >= FEWEST_PARTNERS) | (not len(counts)))
-    )
+    partners = np.flatnonzero(own & (facts.measure >= Measure.TARGETS) & ((gained >= FAN_PARTNERS) | (not len(counts))))
     if len(partners):
         place = int(partners[np.argmin(facts.measure[partners] == Measure.STRAYS)])
         pattern = _PARTNERS[Measure(facts.measure[place])]
