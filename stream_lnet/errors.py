@@ -17,5 +17,9 @@ class CheckpointError(StreamLnetError):
     """Stored state is damaged, too new, or was made with incompatible settings."""
 
 
+class Unavailable(StreamLnetError):
+    """A service that reading needs does not answer just now. The same call may succeed later."""
+
+
 class BrokerError(StreamLnetError):
     """Kafka cannot be reached, or refuses what was asked."""

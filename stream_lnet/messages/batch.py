@@ -99,3 +99,4 @@ class Rejection:
     origin: int  # as in EventBatch
     lane: int = 0  # the partition
     content: str = ""  # what was turned away, as text
+    events: int = 1  # of the same message that share this reason

@@ -1,13 +1,15 @@
 """What the engine and the service report to whoever shows, stores or publishes it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.messages.alerts import Alert
+from stream_lnet.messages.batch import Rejection
+from stream_lnet.messages.insight import Insight
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,17 @@ class Update:
     temporal: NDArray[np.float32] | None = None  # (temporal rank,) this bin's embedding
     moved: Embeddings | None = None  # the nodes that are new or have moved since they were last reported
     departed: Sequence[tuple[str, str]] = ()  # (node, "source" or "target"): embeddings that no longer exist
+    insight: Insight | None = None  # if the engine was asked for it
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Something that keeps the service from seeing its stream, or a part of it."""
+
+    kind: str  # a fixed word, fit for a metric label
+    text: str  # what is wrong and what to do, for a person
+    # degraded: it still detects. blind: it does not. stuck: it does not, and a new process might.
+    level: Literal["degraded", "blind", "stuck"] = "degraded"
 
 
 @dataclass(frozen=True)
@@ -62,6 +75,8 @@ class Status:
     offsets_lost: int = 0  # to retention
     fit_seconds: float = 0.0  # spent closing bins, in all
     bins_closed: int = 0
+    reject_samples: Sequence[Rejection] = ()  # the newest of each reason
+    problems: Sequence[Problem] = ()
 
 
 class Observer(Protocol):
@@ -70,3 +85,18 @@ class Observer(Protocol):
     def on_update(self, update: Update) -> None: ...
 
     def on_status(self, status: Status) -> None: ...
+
+
+class Keeper(Protocol):
+    """Holds a history of each network, which the service stores in its checkpoints. One thread at a time calls it."""
+
+    def keep(self, update: Update) -> None:
+        """Take an update that is about to be committed, or one that a restart goes through again."""
+
+    def dump(self, network: str, known: Container[str]) -> dict[str, bytes | None]:
+        """Return a history as named parts. One that never changes under its name is None if that is ``known``."""
+
+    def restore(self, network: str, parts: Mapping[str, bytes]) -> None:
+        """Replace a history with what `dump` gave. With no parts it is empty."""
+
+    def forget(self, network: str) -> None: ...

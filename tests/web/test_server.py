@@ -4,7 +4,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from stream_lnet.errors import InputError
 from stream_lnet.messages.updates import Status
-from stream_lnet.web import routes
+from stream_lnet.web import probes
 from stream_lnet.web.board import Board
 from stream_lnet.web.report import write_report
 from stream_lnet.web.server import serve
@@ -63,7 +63,7 @@ def test_readiness_follows_the_service_while_health_does_not(board, client):
 
 def test_a_silent_service_is_neither_healthy_nor_ready(board, client, monkeypatch):
     board.on_status(Status(ready=True))
-    monkeypatch.setattr(routes, "STALLED_SECONDS", board.silent_seconds)
+    monkeypatch.setattr(probes, "STALLED_SECONDS", board.silent_seconds)
     assert (client.get("/healthz").status_code, client.get("/readyz").status_code) == (503, 503)
     board.finish()
     assert client.get("/healthz").status_code == 200
