@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from stream_lnet.cli.options import flag
 from stream_lnet.errors import InputError
+from stream_lnet.files import read_secret
 
 if TYPE_CHECKING:
     from stream_lnet.kafka.connection import Connection
@@ -53,11 +54,3 @@ class BrokerFlags:
             sasl_password=read_secret("--sasl-password-file", self.sasl_password_file),
         )
         return connection, self.topic
-
-
-def read_secret(name: str, path: Path | None) -> str | None:
-    """The text of the file that the flag ``name`` gave, less the line end that editors add."""
-    try:
-        return None if path is None else path.read_text(encoding="utf-8-sig").rstrip("\r\n")
-    except (OSError, UnicodeError) as error:  # the path is not cited: it may be the secret, given by mistake
-        raise InputError(f"{name} cannot be read: {getattr(error, 'strerror', 'it is not UTF-8 text')}") from None

@@ -100,3 +100,14 @@ class Rejection:
     lane: int = 0  # the partition
     content: str = ""  # what was turned away, as text
     events: int = 1  # of the same message that share this reason
+
+
+class Undecodable(bytes):
+    """In place of a message's value: one that could not be turned into JSON, and why."""
+
+    detail: str
+
+    def __new__(cls, value: bytes, detail: str) -> Self:
+        self = super().__new__(cls, value)
+        self.detail = detail
+        return self
