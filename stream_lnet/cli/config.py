@@ -3,13 +3,18 @@
 import tomllib
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 from typer.core import TyperOption
 
 from stream_lnet.errors import InputError
 from stream_lnet.messages.text import quoted
+
+if TYPE_CHECKING:
+    from stream_lnet.messages.mutes import Mutes, Rule
+
+_FILE = "stream_lnet.config"  # in a context's meta: the path of the settings file, and what it held at the start
 
 
 def setting_name(option: TyperOption) -> str:
@@ -29,21 +34,55 @@ def apply_config(context: typer.Context, path: Path | None) -> Path | None:
     """
     if path is None:
         return None
-    commands = context.find_root().command.commands  # type: ignore[attr-defined]
-    known = {name: _options(command) for name, command in commands.items()}
     document = _read(path)
-    tables = {key: document.pop(key) for key, value in list(document.items()) if isinstance(value, dict)}
-    _refuse_unknown(path, "table", tables, set(known))
-    _refuse_unknown(path, "setting", document, {key for options in known.values() for key in options})
-    for name, table in tables.items():
-        _refuse_unknown(path, f"setting of {name}", table, set(known[name]))
-    options = known[context.command.name]
+    context.meta[_FILE] = path, document
+    options = _options(context.command)
     context.default_map = {
         options[key].name: _as_typed(value, options[key])
-        for key, value in (document | tables.get(context.command.name or "", {})).items()
+        for key, value in _settings(context, path, document, context.command.name or "").items()
         if key in options
     }
+    if "mute" in document:
+        _rules(context, path, document)
     return path
+
+
+def mutes_of(context: typer.Context) -> "Mutes":
+    """Return the ``[[mute]]`` rules of the command's settings file, which follow later edits of it."""
+    from stream_lnet.messages.mutes import Mutes
+
+    if _FILE not in context.meta:
+        return Mutes()
+    path, first = context.meta[_FILE]
+    once = not path.is_file()  # a pipe cannot be read again
+    return Mutes(lambda: _rules(context, path, first if once else _read(path)))
+
+
+def _rules(context: typer.Context, path: Path, document: dict[str, Any]) -> tuple["Rule", ...]:
+    from stream_lnet.messages.mutes import parse_rules
+
+    # A subscriber that shares the file must see a window where the service does.
+    of_service = _settings(context, path, document, "run").get("timezone")
+    zone = context.params.get("timezone") or of_service
+    if context.command.name == "alerts":
+        zone = of_service or zone
+    try:
+        return parse_rules(document.get("mute", []), zone and str(zone))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _settings(context: typer.Context, path: Path, document: dict[str, Any], command: str) -> dict[str, Any]:
+    """Check every key of the file, and return the settings at its top with those of one command's table."""
+    commands = context.find_root().command.commands  # type: ignore[attr-defined]
+    known = {name: set(_options(each)) for name, each in commands.items()}
+    tables = {key: value for key, value in document.items() if isinstance(value, dict) and key != "mute"}
+    top = {key: value for key, value in document.items() if key not in tables}
+    _refuse_unknown(path, "table", tables, set(known))
+    _refuse_unknown(path, "setting", top, {"mute"}.union(*known.values()))
+    for name, table in tables.items():
+        _refuse_unknown(path, f"setting of {name}", table, known[name])
+    return top | tables.get(command, {})
 
 
 def _options(command: Any) -> dict[str, TyperOption]:
