@@ -29,9 +29,9 @@ def make_folder(out: Path, inputs: Sequence[Path] = ()) -> None:
             raise InputError(f"--out would overwrite {path}: choose another folder")
 
 
-def board_for(log: Log) -> Board:
+def board_for(log: Log, *, fitted: bool = False) -> Board:
     title = Path(log.files[0]).name + f" and {len(log.files) - 1} more" * (len(log.files) > 1)
-    return Board(printable(title), dated=log.dates, timezone=str(parse_zone(log.timezone)))
+    return Board(printable(title), dated=log.dates, timezone=str(parse_zone(log.timezone)), fitted=fitted)
 
 
 def write_results(out: Path, log: Log, board: Board, outcome: Outcome, embeddings: Embeddings | None) -> None:

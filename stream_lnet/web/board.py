@@ -67,8 +67,10 @@ class Board:
         The IANA zone in which dates are shown.
     """
 
-    def __init__(self, title: str = "", *, dated: bool | None = None, timezone: str = "UTC") -> None:
-        self.title = title
+    def __init__(
+        self, title: str = "", *, dated: bool | None = None, timezone: str = "UTC", fitted: bool = False
+    ) -> None:
+        self.title, self._fitted = title, fitted
         self._dated, self._timezone = dated, timezone
         self._lock = threading.Lock()
         self._networks: OrderedDict[str, _Network] = OrderedDict()
