@@ -32,6 +32,11 @@ class OpenBin:
         elif len(self._pieces) > MAX_PIECES:
             self._replace(joined(self._pieces))
 
+    @property
+    def total(self) -> float:
+        """The sum of the counts."""
+        return self.left_out + sum(float(piece.count.sum()) for piece in self._pieces)
+
     def pairs(self) -> NamedPairs:
         """The bin's events, or a sample of ``MAX_PAIRS`` of its pairs, under distinct names that are all in use."""
         return self._summed() if self.rows > MAX_PAIRS else joined(self._pieces)
@@ -99,6 +104,10 @@ class BinBuffer:
         open_bin = self._bins.pop(heapq.heappop(self._heap))
         self.rows -= open_bin.rows
         return open_bin
+
+    def drop_after(self, index: int) -> None:
+        self._bins = {at: open_bin for at, open_bin in self._bins.items() if at <= index}
+        self._heap, self.rows = sorted(self._bins), sum(open_bin.rows for open_bin in self._bins.values())
 
     def _open(self, index: int) -> OpenBin:
         if index not in self._bins:

@@ -1,27 +1,36 @@
-"""The event-time clock of one lane, which a few wrong timestamps cannot move.
+"""The event-time clock of one lane, which follows the bulk of its events.
 
-An event close to the clock moves it at once. One that jumps ahead is held while the events after it vote: those that
-it would make late vote against it, the others for it. A log in time order casts no vote against, however sparse it is.
-Each verdict is a function of the lane's sequence alone.
+The front is the newest time accepted. The clock trails it by the mean distance of recent events from it, so a producer
+that runs ahead moves the front and not the clock. An event that jumps past the front is held while the events after it
+vote: those far behind it vote against it, the others for it. A log in time order casts no vote against, however sparse
+it is. Each verdict is a function of the lane's sequence alone.
 """
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.compiled import compiled
 from stream_lnet.messages.batch import NO_EVENTS, EventBatch, concatenate
+from stream_lnet.stream.ingest.arrival import BACKLOG, LIVE_SECONDS, ORDINARY, mark_arrivals, no_arrivals
 from stream_lnet.stream.ingest.batches import batch_state, load_batch, select
 from stream_lnet.stream.state.records import State
 
-QUORUM = 16  # votes that settle a jump: more than a few wrong timestamps in a row, and a short wait on a sparse stream
-MAX_HELD = 4096  # bounds a lane's memory, and outlasts a large message whose events all have one wrong time
+QUORUM = 16  # the fewest votes that carry a jump: more than a few wrong timestamps, and a short wait on a sparse stream
+THIN_BINS = 4  # a quorum that goes on for this long carries it, even with less than the usual half bin of events
+MAX_HELD = 65_536  # bounds a lane's memory, and outlasts a large message whose events all have one wrong time
+USUAL_BINS = 8  # over which the events of a usual bin are averaged
 MAX_BIN = 2.0**48  # beyond this a float64 time no longer resolves a bin, and EDGE_TOLERANCE would span one
 EDGE_TOLERANCE = 2.0**-51  # two roundings, so that time 0.3 falls in bin 3 at width 0.1
 
-ACCEPTED, LATE, OUTLIER, HELD = range(4)
+ACCEPTED, LATE, OUTLIER, HELD, CAUGHT_UP = range(5)  # the last is for a backlog, which is accepted and moves no clock
+
+# `lead` is the mean distance from the front; `usual` and `filled` are the events of a usual bin and of the newest;
+# `reached` is the newest time of a backlog.
+_HANDS = np.dtype([(name, np.float64) for name in ("front", "time", "lead", "usual", "filled", "reached")])
 
 
 @compiled
@@ -42,34 +51,42 @@ def bins_of(times: NDArray[np.float64], width: float) -> NDArray[np.int64]:
 
 @dataclass(frozen=True)
 class Verdicts:
-    """Events whose fate is settled."""
+    """Events, some of which were held before, and the fate of each."""
 
-    accepted: EventBatch
-    late: EventBatch
-    outliers: EventBatch
+    events: EventBatch
+    verdict: NDArray[np.uint8]
+
+    def of(self, kind: int) -> EventBatch:
+        return select(self.events, self.verdict == kind)
 
 
 class LaneClock:
-    """The newest trusted time of one lane, and the events that wait for a verdict."""
+    """The trusted time of one lane, and the events that wait for a verdict."""
 
     def __init__(self, width: float, grace: float) -> None:
         self._width, self._grace = width, grace
-        self.time = -math.inf
+        self._hands = np.array([(-math.inf, -math.inf, 0, 0, 0, -math.inf)], _HANDS)
+        self._arrivals = no_arrivals()
         self.held = NO_EVENTS
+        self.time = self.newest = -math.inf  # that of the bulk, and that of any accepted event
 
-    def judge(self, batch: EventBatch, first_open: float, ending: bool = False) -> Verdicts:
+    def judge(
+        self, batch: EventBatch, first_open: float, ending: bool = False, arrived: NDArray[np.float64] | None = None
+    ) -> Verdicts:
         """Take the lane's next events. Those before bin ``first_open`` are late whatever the clock says.
 
         With ``ending`` no further vote is awaited: what is still held afterwards was neither confirmed nor outvoted.
+        ``arrived`` has the Unix time at which each event of the batch reached the broker.
         """
         events = concatenate([self.held, batch])
-        times = np.require(events.time, np.float64, ["C", "W"])
-        verdict, self.time = _judge(times, self.time, float(first_open), self._width, self._grace, ending)
-        if not verdict.any():
-            self.held = NO_EVENTS
-            return Verdicts(events, NO_EVENTS, NO_EVENTS)
-        self.held = select(events, verdict == HELD)
-        return Verdicts(*(select(events, verdict == kind) for kind in (ACCEPTED, LATE, OUTLIER)))
+        times, marks = np.require(events.time, np.float64, ["C", "W"]), np.zeros(len(events), np.uint8)
+        if arrived is not None:
+            reach = max(self._width, self._grace)
+            marks[len(self.held) :] = mark_arrivals(times[len(self.held) :], arrived, reach, self._arrivals)
+        verdict = _judge(times, marks, self._hands, float(first_open), self._width, self._grace, ending)
+        self._read_hands()
+        self.held = select(events, verdict == HELD) if verdict.any() else NO_EVENTS
+        return Verdicts(events, verdict)
 
     def release(self, before: float) -> EventBatch:
         """Give up the held events before bin ``before``, which the stream as a whole is known to have reached."""
@@ -77,60 +94,111 @@ class LaneClock:
             return NO_EVENTS
         due = bins_of(self.held.time, self._width) < before
         released, self.held = select(self.held, due), select(self.held, ~due)
-        self.time = float(released.time.max(initial=self.time))
+        if len(released) and (newest := float(released.time.max())) > self._hands["front"][0]:
+            self._hands["front"], self._hands["time"] = newest, max(self.time, newest - self._hands["lead"][0])
+            self._read_hands()
         return released
 
+    def keeps_time(self, now: float) -> bool:
+        """Whether arrival times bear the clock out: the lane is live, and its clock is not in the future."""
+        live = now < self._arrivals["on_time_at"][0] + LIVE_SECONDS
+        return bool(live and self.time <= now + max(self._width, self._grace))
+
+    def set_back(self, time: float) -> None:
+        """Let the clock show no more than ``time``."""
+        for hand in ("front", "time", "reached"):
+            self._hands[hand] = min(self._hands[hand][0], time)
+        self._hands["lead"] = 0
+        self._read_hands()
+
+    def _read_hands(self) -> None:
+        front, self.time, *_, reached = self._hands.item()
+        self.newest = max(front, reached)
+
     def state(self) -> State:
-        return {"time": self.time, "held": batch_state(self.held)}
+        return {"hands": self._hands.item(), "arrivals": self._arrivals.item(), "held": batch_state(self.held)}
 
     def load(self, state: State) -> None:
-        self.time, self.held = state["time"], load_batch(state["held"])
+        self.held = load_batch(state["held"])
+        if "time" in state:  # version 1 knew the front alone
+            self._hands["front"] = self._hands["time"] = state["time"]
+        else:
+            self._hands[0], self._arrivals[0] = tuple(state["hands"]), tuple(state["arrivals"])
+        self._read_hands()
 
 
 @compiled
-def _judge(
-    times: NDArray[np.float64], clock: float, first_open: float, width: float, grace: float, ending: bool
-) -> tuple[NDArray[np.uint8], float]:
-    """A verdict for each event, and the clock after them."""
-    verdict = np.zeros(len(times), np.uint8)
-    reach = max(width, grace)
-    waiting = False
+def _judge(times: Any, marks: Any, hands: Any, first_open: float, width: float, grace: float, ending: bool) -> Any:
+    """Return a verdict for each event, and move the hands."""
+    verdict = np.full(len(times), HELD, np.uint8)
+    lane, reach = hands[0], max(width, grace)
+    front, clock, lead, filled = lane.front, lane.time, lane.lead, lane.filled
+    newest_bin, step = bin_of(front, width), 1 / max(lane.usual / 2, QUORUM)
     for row in range(len(times)):
         time = times[row]
-        if abs(time) >= MAX_BIN * width:
-            verdict[row] = OUTLIER
-        elif bin_of(time, width) < first_open or (time < clock and bin_of(time, width) < bin_of(clock - grace, width)):
-            verdict[row] = LATE
-        elif waiting:
-            verdict[row] = HELD
-        else:
-            if time > clock + reach:
-                verdict[row] = _vote(times[row:], clock, first_open, width, grace, ending)
-                waiting = verdict[row] == HELD and not ending
-            if verdict[row] == ACCEPTED:
-                clock = max(clock, time)
-    return verdict, clock
+        if verdict[row] != HELD:
+            continue
+        if marks[row] != ORDINARY or not clock <= time <= front + reach or time < (first_open + 1) * width:
+            lane.front, lane.time = front, clock
+            verdict[row] = _screen(time, marks[row], lane, first_open, width, grace)
+            if verdict[row] == HELD:
+                verdict[row] = _vote(times[row:], marks[row:], verdict[row:], lane, first_open, width, grace, ending)
+            if verdict[row] == HELD and not ending:
+                break
+            if verdict[row] != ACCEPTED:
+                continue
+        if time >= (newest_bin + 1) * width:
+            lane.usual += (filled - lane.usual) / (USUAL_BINS if lane.usual else 1)
+            newest_bin, filled, step = bin_of(time, width), 0.0, 1 / max(lane.usual / 2, QUORUM)
+        verdict[row], front, filled = ACCEPTED, max(front, time), filled + 1
+        lead += max(front - time - lead, -reach / 2) * step  # clipped, so that those far ahead count for little
+        clock = max(clock, front - lead)
+    lane.front, lane.time, lane.lead, lane.filled = front, clock, lead, filled
+    return verdict
 
 
 @compiled
-def _vote(times: NDArray[np.float64], clock: float, first_open: float, width: float, grace: float, ending: bool) -> int:
-    """The verdict of the later events on a jump from ``clock`` to ``times[0]``."""
-    open_now, open_after = max(first_open, bin_of(clock - grace, width)), bin_of(times[0] - grace, width)
-    has_clock = clock > -np.inf
-    backers, opponents = 1, 0
-    lasted = False
-    for time in times[1:]:
-        if bin_of(time, width) < open_now or abs(time) >= MAX_BIN * width:
-            continue  # turned away whatever the verdict
-        if bin_of(time, width) < open_after:
+def _screen(time: float, mark: int, lane: Any, first_open: float, width: float, grace: float) -> int:
+    """Return the verdict that needs no vote, or ``HELD`` for a jump."""
+    if abs(time) >= MAX_BIN * width:
+        return OUTLIER
+    if bin_of(time, width) < max(first_open, bin_of(lane.time - grace, width)):
+        return LATE
+    if mark == BACKLOG:
+        lane.reached = max(lane.reached, time)
+        return CAUGHT_UP
+    if time <= lane.front + max(width, grace):
+        return ACCEPTED
+    return HELD if mark == ORDINARY else OUTLIER
+
+
+@compiled
+def _vote(
+    times: Any, marks: Any, verdict: Any, lane: Any, first_open: float, width: float, grace: float, ending: bool
+) -> int:
+    """Return the verdict of the later events on a jump to ``times[0]``. Those that have no vote get their own."""
+    behind, has_clock = times[0] - max(width, grace), lane.front > -np.inf
+    backers, opponents, span = 1, 0, 0.0
+    for row in range(1, len(times)):
+        if verdict[row] != HELD:
+            continue
+        screened = _screen(times[row], marks[row], lane, first_open, width, grace)
+        if screened != HELD and screened != ACCEPTED:
+            verdict[row] = screened
+            continue
+        if times[row] < behind or screened == ACCEPTED:
             opponents += 1
         else:
             backers += 1
-            lasted |= time >= times[0] + width
+            span = max(span, times[row] - times[0])
         # Before a lane has a clock, a few opponents may as well be the ones that are wrong.
-        if opponents >= QUORUM or (has_clock and opponents > backers):
+        if opponents > backers and (has_clock or opponents >= QUORUM):
+            for backer in range(1, row):
+                if verdict[backer] == HELD and times[backer] >= times[0]:
+                    verdict[backer] = OUTLIER
             return OUTLIER
-        if (backers > QUORUM and lasted) or backers >= MAX_HELD:
+        enough = backers > lane.usual / 2 or span >= THIN_BINS * width
+        if (backers > QUORUM and span >= width and enough and backers > opponents) or backers >= MAX_HELD:
             return ACCEPTED
     if ending and opponents >= backers + (not has_clock):
         return OUTLIER

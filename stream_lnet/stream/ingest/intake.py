@@ -2,17 +2,30 @@
 
 import json
 import math
-from collections.abc import Collection, Iterable
+from collections import deque
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import asdict
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.messages.batch import NO_EVENTS, EventBatch, Rejection, concatenate
+from stream_lnet.stream.bins import Bin
 from stream_lnet.stream.ingest import outliers
 from stream_lnet.stream.ingest.batches import batch_state, load_batch, select
 from stream_lnet.stream.ingest.buffer import BinBuffer, OpenBin
-from stream_lnet.stream.ingest.clock import MAX_BIN, LaneClock, bin_of, bins_of
+from stream_lnet.stream.ingest.clock import (
+    ACCEPTED,
+    CAUGHT_UP,
+    LATE,
+    MAX_BIN,
+    OUTLIER,
+    LaneClock,
+    Verdicts,
+    bin_of,
+    bins_of,
+)
+from stream_lnet.stream.ingest.dissent import Dissent
 from stream_lnet.stream.ingest.pairs import NamedPairs
 from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.stream.state.records import State
@@ -20,6 +33,7 @@ from stream_lnet.stream.state.records import State
 MAX_OPEN_ROWS = 8_000_000  # about 320 MB; past it the oldest bins close without waiting for a stalled lane
 MAX_OPEN_BINS = 100_000  # about 150 MB, likewise
 GAP_MEMORY = 64  # bins with events over which the mean gap is taken
+MAJORITY = 2  # late events set a clock back once they weigh this many times the events that it rests on
 
 _LATE = ("late", "came after its bin had closed; a longer grace period would admit it")
 _AHEAD = ("time_outlier", "lies far ahead of the events around it")
@@ -38,13 +52,18 @@ class Intake:
         self._first_open = -math.inf
         self._first_in_grace = -math.inf  # below _first_open after a flush, which closes bins before their time
         self._longest_gap, self._mean_gap = 1, 1.0  # in bins, between the bins handed over
+        self._gap_start = math.inf  # the bin before the longest gap
+        self._closed: deque[list[float]] = deque(maxlen=settings.window_bins)  # the newest bins' indices and counts
+        self._dissent: dict[int, Dissent] = {}
         self.last_bin: int | None = None
         self.counted = 0
+        self.carried = 0.0  # the counts of a backlog for bins that a silence had closed, until they are reported
+        self.restart: int | None = None  # the bin to which the clock was set back, until it is handed over
 
     @property
     def held(self) -> int:
         waiting = [*self._opening.values(), *(clock.held for clock in self._lanes.values())]
-        return sum(map(len, waiting)) + len(self._rejections)
+        return sum(map(len, waiting)) + sum(rejection.events for rejection in self._rejections)
 
     @property
     def watermark(self) -> float | None:
@@ -52,6 +71,15 @@ class Intake:
 
     @property
     def newest_time(self) -> float:
+        return max((clock.newest for clock in self._lanes.values()), default=-math.inf)
+
+    @property
+    def position(self) -> tuple[float, ...]:
+        """Changes whenever `advance` or `flush` has done anything."""
+        return self.counted, self.held, self._first_open, self._first_in_grace
+
+    @property
+    def _newest_clock(self) -> float:
         return max((clock.time for clock in self._lanes.values()), default=-math.inf)
 
     @property
@@ -61,21 +89,22 @@ class Intake:
     def lane_time(self, lane: int) -> float:
         return self._lanes[lane].time if lane in self._lanes else -math.inf
 
-    def add(self, batch: EventBatch, lane: int) -> None:
+    def add(self, batch: EventBatch, lane: int, arrived: NDArray[np.float64] | None = None) -> None:
         if not len(batch):
             return
         if lane not in self._lanes:
             self._lanes[lane] = LaneClock(self._width, self._grace)
-        self._judge(batch, lane, ending=False)
+        self._judge(batch, lane, False, arrived)
 
     def take_rejections(self) -> list[Rejection]:
         rejections, self._rejections = self._rejections, []
         return rejections
 
-    def advance(self, waiting_on: Collection[int] | None) -> None:
-        """Close the bins that all of these lanes have left behind."""
+    def advance(self, waiting_on: Collection[int] | None, ceiling: float = math.inf) -> None:
+        """Close the bins that all of these lanes have left behind. No clock counts for more than ``ceiling``."""
         lanes = self._lanes if waiting_on is None else waiting_on
-        limit = bin_of(min(map(self.lane_time, lanes), default=self.newest_time) - self._grace, self._width)
+        least = min(map(self.lane_time, lanes)) if lanes else self._newest_clock
+        limit = bin_of(min(least, ceiling) - self._grace, self._width)
         if not self._started and sum(map(len, self._opening.values())) > MAX_OPEN_ROWS:
             self._start(math.inf, ending=True)
         limit = max(limit, self._overflow_limit())
@@ -86,8 +115,8 @@ class Intake:
             self._first_open = max(self._first_open, limit)
             self._first_in_grace = max(self._first_in_grace, limit)
 
-    def flush(self, final: bool) -> None:
-        """Settle the held events and close every open bin. Unless ``final``, doubtful events stay held."""
+    def flush(self, final: bool, ceiling: float = math.inf) -> None:
+        """Settle the held events and close the bins up to ``ceiling``. Unless ``final``, doubtful ones stay held."""
         for lane in sorted(self._lanes):
             self._judge(NO_EVENTS, lane, ending=True)
         if not self._started:
@@ -98,12 +127,13 @@ class Intake:
             assert start is not None
             self._release(start + 1)
             self._start_at(start)
-        self._release(self._last_believable_bin(final) + 1)
+        self._release(min(self._last_believable_bin(final), bin_of(ceiling, self._width)) + 1)
         for lane, clock in sorted(self._lanes.items()) if final else ():
             self._reject(clock.held, lane, _AHEAD)
             clock.held = NO_EVENTS
-        self._first_open = max(self._first_open, bin_of(self.newest_time, self._width) + 1)
-        self._first_in_grace = max(self._first_in_grace, bin_of(self.newest_time - self._grace, self._width))
+        newest, bulk = min(self.newest_time, ceiling), min(self._newest_clock, ceiling)
+        self._first_open = max(self._first_open, bin_of(newest, self._width) + 1)
+        self._first_in_grace = max(self._first_in_grace, bin_of(bulk - self._grace, self._width))
 
     def next_closed(self) -> int | None:
         """The index of the oldest closed bin that has events and was not handed over."""
@@ -123,20 +153,87 @@ class Intake:
     def pop(self) -> OpenBin:
         """Hand over the bin that `next_closed` named."""
         index = self._buffer.oldest()
-        if index is not None and self.last_bin is not None:
+        assert index is not None
+        if self.last_bin is not None:
+            self._gap_start = self.last_bin if index - self.last_bin > self._longest_gap else self._gap_start
             self._longest_gap = max(self._longest_gap, index - self.last_bin)
             self._mean_gap += (min(index - self.last_bin, GAP_MEMORY * self._mean_gap) - self._mean_gap) / GAP_MEMORY
         self.last_bin = index
-        return self._buffer.pop()
+        open_bin = self._buffer.pop()
+        self._closed.append([index, open_bin.total])
+        return open_bin
 
-    def _judge(self, batch: EventBatch, lane: int, ending: bool) -> None:
-        verdicts = self._lanes[lane].judge(batch, self._first_in_grace, ending)
-        self._reject_late(verdicts.late, lane)
-        if len(verdicts.outliers):
-            behind = verdicts.outliers.time <= -MAX_BIN * self._width
-            self._reject(select(verdicts.outliers, behind), lane, _BEHIND)
-            self._reject(select(verdicts.outliers, ~behind), lane, _AHEAD)
-        self._accept(verdicts.accepted, lane)
+    def _judge(self, batch: EventBatch, lane: int, ending: bool, arrived: NDArray[np.float64] | None = None) -> None:
+        clock = self._lanes[lane]
+        verdicts = clock.judge(batch, self._first_in_grace, ending, arrived)
+        if lane not in self._dissent and not verdicts.verdict.any():
+            self._accept(verdicts.events, lane)
+            return
+        settled, now = 0, None if arrived is None else float(arrived[-1])
+        if self._started and len(verdicts.events) and not (now and clock.keeps_time(now)):
+            dissent = self._dissent.setdefault(lane, Dissent())
+            for start, since, time, weight in dissent.runs(verdicts, max(self._width, self._grace)):
+                self._settle(verdicts, slice(settled, start), lane)
+                settled = start
+                if self._is_overruled(lane, since, weight, now):
+                    self._set_back(lane, time)
+                    clock.held, rest = NO_EVENTS, verdicts.events.rows(slice(start, None))
+                    self._judge(rest, lane, ending)
+                    return
+        if lane in self._dissent and (not self._dissent[lane].score or (now and clock.keeps_time(now))):
+            del self._dissent[lane]
+        self._settle(verdicts, slice(settled, None), lane)
+
+    def _settle(self, verdicts: Verdicts, rows: slice, lane: int) -> None:
+        verdicts = Verdicts(verdicts.events.rows(rows), verdicts.verdict[rows])
+        if not len(verdicts.events):
+            return
+        self._reject_late(verdicts.of(LATE), lane)
+        if len(far := verdicts.of(OUTLIER)):
+            behind = far.time <= -MAX_BIN * self._width
+            self._reject(select(far, behind), lane, _BEHIND)
+            self._reject(select(far, ~behind), lane, _AHEAD)
+        self._accept(verdicts.of(ACCEPTED), lane)
+        if len(backlog := verdicts.of(CAUGHT_UP)):
+            # In the next bin, the rest of a bin that a silence closed would look like a surge.
+            closed = self._bins(backlog) < self._first_open
+            self.carried += float(backlog.count[closed].sum())
+            self.counted += int(closed.sum())
+            self._accept(select(backlog, ~closed), lane)
+
+    def _is_overruled(self, lane: int, since: float, weight: float, now: float | None) -> bool:
+        """Whether late events from ``since`` on outweigh the events by which the lane's clock got ahead of them.
+
+        Events for a time that is long past are an old log sent again, unless the stream skipped that time, or they are
+        on time by the broker's clock.
+        """
+        index, reach = bin_of(since, self._width), max(self._width, self._grace)
+        if now is not None and abs(now - since) <= reach and self.lane_time(lane) > now + reach:
+            return True
+        known = len(self._closed) < (self._closed.maxlen or 0) or index >= self._closed[0][0]
+        skipped = self._gap_start - 1 <= index < self._gap_start + self._longest_gap
+        clock = max(bin_of(self.lane_time(lane), self._width), self._first_open)
+        after = max(index, clock - (self._closed.maxlen or 0) - 1)
+        bins = [*self._closed, *((at, open_bin.total) for at, open_bin in self._buffer.oldest_first())]
+        return (known or skipped) and weight >= MAJORITY * sum(events for at, events in bins if at > after)
+
+    def _set_back(self, lane: int, time: float) -> None:
+        """Go back to ``time``, and drop the open bins that only the wrong clock had reached."""
+        index = bin_of(time, self._width)
+        all_lanes = index < self._first_in_grace
+        for each in list(self._lanes) if all_lanes else [lane]:
+            self._lanes[each].set_back(time)
+            self._dissent.pop(each, None)
+        self._buffer.drop_after(int(bin_of(self.newest_time, self._width)))
+        if not all_lanes:
+            return
+        # Unless the bins up to here are still at hand, events were lost in between, and this bin is only a part.
+        if self._buffer.oldest() is None or max(at for at, _ in self._buffer.oldest_first()) < index - 1:
+            self.restart = int(index)
+        while self._closed and self._closed[-1][0] > index:
+            self._closed.pop()
+        self.last_bin = int(self._closed[-1][0]) if self._closed else None
+        self._first_in_grace, self._first_open = index, index + (self.last_bin == index)
 
     def _accept(self, batch: EventBatch, lane: int) -> None:
         if not len(batch):
@@ -214,11 +311,16 @@ class Intake:
             self._reject(select(batch, ~absurd), lane, _LATE)
 
     def _reject(self, batch: EventBatch, lane: int, why: tuple[str, str]) -> None:
+        """The events of one message make one rejection."""
+        if not len(batch):
+            return
         reason, cause = why
-        columns = (batch.source, batch.target, batch.time.tolist(), batch.count.tolist(), batch.origin.tolist())
-        for source, target, time, count, origin in zip(*columns, strict=True):
+        starts = np.flatnonzero(np.diff(batch.origin, prepend=-1))
+        first, sizes = batch.rows(starts), np.diff(starts, append=len(batch)).tolist()
+        columns = (first.source, first.target, first.time.tolist(), first.count.tolist(), first.origin.tolist(), sizes)
+        for source, target, time, count, origin, size in zip(*columns, strict=True):
             content = json.dumps({"source": source, "target": target, "time": time, "count": count})
-            self._rejections.append(Rejection(reason, f"time {time:.15g} {cause}", origin, lane, content))
+            self._rejections.append(Rejection(reason, f"time {time:.15g} {cause}", origin, lane, content, size))
 
     def state(self) -> State:
         return {
@@ -230,9 +332,12 @@ class Intake:
             "gaps": [self._longest_gap, self._mean_gap],
             "last_bin": self.last_bin,
             "counted": self.counted,
+            "closed": np.array(self._closed, np.float64).reshape(-1, 2),
+            "dissent": {str(lane): asdict(each) for lane, each in sorted(self._dissent.items())},
+            "recovery": [self._gap_start, self.carried, self.restart],
         }
 
-    def load(self, state: State) -> None:
+    def load(self, state: State, window: Sequence[Bin]) -> None:
         for lane, stored in state["lanes"].items():
             self._lanes[int(lane)] = LaneClock(self._width, self._grace)
             self._lanes[int(lane)].load(stored)
@@ -242,3 +347,9 @@ class Intake:
         self._first_open, self._first_in_grace = state["limits"]
         self._longest_gap, self._mean_gap = state["gaps"]
         self.last_bin, self.counted = state["last_bin"], state["counted"]
+        if "closed" in state:
+            self._closed.extend(state["closed"].tolist())
+            self._dissent = {int(lane): Dissent(**stored) for lane, stored in state["dissent"].items()}
+            self._gap_start, self.carried, self.restart = state["recovery"]
+        else:  # version 1
+            self._closed.extend([each.index, float(each.count.sum())] for each in window)

@@ -29,7 +29,7 @@ from stream_lnet.stream.state.records import State
 
 # The version that each kind of part is written in. Bins and slots are never rewritten, so a live checkpoint mixes
 # versions. The head's is that of the whole state, and says which parts there are.
-VERSIONS = {"head": snapshot.VERSION, "intake": 1, "window": 1, "tracker": 2, "bin": 1, "slot": 1}
+VERSIONS = {"head": snapshot.VERSION, "intake": 2, "window": 1, "tracker": 2, "bin": 1, "slot": 1}
 RECORDS = ("damper", "forecaster", "pattern", "groups", "calibration", "incidents")
 VERSIONS |= dict.fromkeys(RECORDS, 1)
 
@@ -78,7 +78,7 @@ class Parts:
         """Read the parts that every version has."""
         self.published.sides = head["reported"]
         self.window.load(unpack(parts, "window"), [Bin(**unpack(parts, name)) for name in head["bins"]])
-        self.intake.load(unpack(parts, "intake"))
+        self.intake.load(unpack(parts, "intake"), self.window.bins)
         self.tracker.load(unpack(parts, "tracker"))  # version 1 has arrays besides, which are not needed
 
     def load_records(self, parts: Mapping[str, bytes]) -> None:

@@ -35,8 +35,8 @@ def test_the_cut_goes_back_to_the_fit_which_soon_has_the_new_pattern():
     updates, _ = replay(engine, [events_of(stream)])
     assert [(each.start, each.regime) for each in updates[-1].intervals] == [(0, 0), (35, 1)]
     assert len(alerts_in(updates)) == 1
-    slots = engine._parts.window.nodes.find([str(node) for node in range(60)], 0)
+    slots = engine.parts.window.nodes.find([str(node) for node in range(60)], 0)
     source, target = np.nonzero(~np.eye(60, dtype=bool))
-    lift = np.log(engine._parts.tracker.lift(slots[source], slots[target]))
+    lift = np.log(engine.parts.tracker.lift(slots[source], slots[target]))
     old, new = (lift[pattern.group[source] == pattern.group[target]].mean() for pattern in (CALM, SECOND))
     assert new > old + 1

@@ -1,0 +1,53 @@
+"""Runs of late events, which may show that it is the clock that is wrong."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from stream_lnet.stream.ingest.clock import ACCEPTED, LATE, QUORUM, Verdicts
+
+FEWEST_EVENTS = 2 * QUORUM
+DISORDER_PENALTY = 3  # for a late event that goes back in time: a shuffled log tells no time
+
+
+@dataclass
+class Dissent:
+    """A CUSUM over one lane's events: up for a late one, down for one that was accepted."""
+
+    score: float = 0.0
+    weight: float = 0.0  # the counts of the late events since the score was last 0
+    since: float = math.inf  # the time with which they began
+    last: float = -math.inf  # that of the newest late event
+
+    def runs(self, verdicts: Verdicts, reach: float) -> Iterator[tuple[int, float, float, float]]:
+        """Take the next verdicts. Yield each run that has a say, at its peak.
+
+        A run is its first row among these events, the time with which it began, its time at that row, and its weight.
+        """
+        late, times = verdicts.verdict == LATE, verdicts.events.time
+        rows = np.flatnonzero(late)
+        steps = -(verdicts.verdict == ACCEPTED).astype(float)
+        steps[rows] = np.where(np.diff(times[rows], prepend=self.last) >= -reach, 1, -DISORDER_PENALTY)
+        walk = self.score + np.cumsum(steps)
+        score = walk - np.minimum(np.minimum.accumulate(walk), 0)
+        weights = np.append(0, np.cumsum(verdicts.events.count * late))
+        starts = np.flatnonzero((score > 0) & (np.append(0, score[:-1]) <= 0))
+        peaks = np.maximum.reduceat(score, starts) if len(starts) else np.zeros(0)
+        ends = np.append(starts[1:], len(score))
+        found = []
+        for run in np.flatnonzero((peaks >= FEWEST_EVENTS) | (ends[: len(starts)] == len(score))):
+            start, end = int(starts[run]), int(ends[run])
+            first = rows[np.searchsorted(rows, start) :][:QUORUM]
+            carried = start == 0 and self.score > 0
+            now = float(np.median(times[first])) if len(first) else self.last
+            since, before = (self.since, self.weight) if carried else (now, 0.0)
+            since = now if abs(now - since) > reach and self.score < FEWEST_EVENTS else since
+            if peaks[run] >= FEWEST_EVENTS and len(first):
+                peak = start + int(score[start:end].argmax())
+                now = float(times[first][times[first] >= now - reach].min())
+                found.append((start, since, now, before + float(weights[peak + 1] - weights[start])))
+            self.since, self.weight = since, before + float(weights[end] - weights[start])
+        self.score, self.last = float(score[-1]), float(times[rows[-1]]) if len(rows) else self.last
+        yield from found
