@@ -1,0 +1,63 @@
+"""The flags of a schema registry. No secret is a flag: other users can read a command line."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from stream_lnet.cli.broker_options import read_secret
+from stream_lnet.cli.options import flag
+from stream_lnet.errors import InputError
+
+if TYPE_CHECKING:
+    from stream_lnet.registry.transcoder import Transcoder
+
+_SECTION = "Schema registry"
+
+
+@dataclass(frozen=True)
+class RegistryFlags:
+    """Where the schemas of a topic's messages are, and how to log in."""
+
+    schema_registry: Annotated[
+        str | None, flag("Read Avro, Protobuf and JSON Schema through this registry.", "URL", _SECTION)
+    ] = None
+    schema_registry_username: Annotated[str | None, flag("The user or API key to log in as.", "NAME", _SECTION)] = None
+    schema_registry_password_file: Annotated[
+        Path | None, flag("Its password; or set STREAM_LNET_SCHEMA_REGISTRY_PASSWORD.", "FILE", _SECTION)
+    ] = None
+    schema_registry_token_file: Annotated[
+        Path | None, flag("A bearer token; or set STREAM_LNET_SCHEMA_REGISTRY_TOKEN.", "FILE", _SECTION)
+    ] = None
+    schema_registry_ca: Annotated[Path | None, flag("Trust this authority (PEM).", "FILE", _SECTION)] = None
+    schema_registry_cert: Annotated[Path | None, flag("Our certificate, for mutual TLS (PEM).", "FILE", _SECTION)] = (
+        None
+    )
+    schema_registry_key: Annotated[
+        Path | None, flag("Its private key, unless in the same file (PEM).", "FILE", _SECTION)
+    ] = None
+    schema_registry_key_password_file: Annotated[
+        Path | None, flag("The key's password; or set STREAM_LNET_SCHEMA_REGISTRY_KEY_PASSWORD.", "FILE", _SECTION)
+    ] = None
+
+    def transcoder(self) -> "Transcoder | None":
+        """Return the callable that turns framed values into JSON, or None without a registry. It asks nothing yet."""
+        if not self.schema_registry:
+            for name, value in vars(self).items():
+                if value and name.startswith("schema_registry_"):
+                    raise InputError(f"--{name.replace('_', '-')} needs --schema-registry")
+            return None
+        from stream_lnet.registry.access import Access
+        from stream_lnet.registry.client import Client
+        from stream_lnet.registry.transcoder import Transcoder
+
+        access = Access(
+            url=self.schema_registry,
+            username=self.schema_registry_username,
+            password=read_secret("--schema-registry-password-file", self.schema_registry_password_file),
+            token_file=self.schema_registry_token_file,
+            ca=self.schema_registry_ca,
+            cert=self.schema_registry_cert,
+            key=self.schema_registry_key,
+            key_password=read_secret("--schema-registry-key-password-file", self.schema_registry_key_password_file),
+        )
+        return Transcoder(Client(access))

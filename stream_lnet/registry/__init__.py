@@ -1,0 +1,1 @@
+"""Avro, Protobuf and JSON Schema messages in Confluent's wire format, turned into JSON for the ordinary decoder."""
