@@ -102,7 +102,7 @@ class _Narrator:
 
 
 def _in_process(batches: Iterable[EventBatch], settings: EngineSettings, observers: Sequence[Observer]) -> None:
-    engine = Engine(settings)
+    engine = Engine(settings, insight=True)
     for update in engine.replay(batches, on_rejections=lambda rejections: None):  # the story is in order
         counts = engine.counted + engine.held, engine.counted, engine.held
         status = Status(True, True, *counts, watermarks={"": update.end})

@@ -1,57 +1,45 @@
 """What the page, the metrics and the probes know: a bounded summary of the updates so far."""
 
+import copy
+import logging
 import threading
 import time
 from collections import Counter, OrderedDict
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import msgspec
+
 from stream_lnet.messages.alerts import Alert
-from stream_lnet.messages.updates import Embeddings, Status, Update
-from stream_lnet.web.layout import Layout
+from stream_lnet.messages.updates import Embeddings, Keeper, Status, Update
+from stream_lnet.web.history import History
+from stream_lnet.web.incidents import alert_of
 from stream_lnet.web.nodes import NodeTable
+from stream_lnet.web.parts import UnreadablePart
 from stream_lnet.web.timeline import Timeline
 
-MAX_NETWORKS = 1000  # past this, the one that has been quiet longest leaves the board
-MAX_ALERTS = 1000  # of one network: the newest are listed, and all are counted
+MAX_NETWORKS = 1000  # past this, the one that has been quiet longest leaves the board, unless its history is kept
 DATED_FROM = 1e8  # as Unix seconds this is 1973; clocks that count from zero rarely get so far
+LIVE_SECONDS = 86_400  # events this close to the wall clock are taken to follow it
+# Bytes for a network's old traffic and incidents: an even share of the whole, or more by its nodes, within limits.
+WHOLE_ROOM, NODE_ROOM, LEAST_ROOM, MOST_ROOM = 48_000_000, 2_000, 150_000, 6_000_000
+SAMPLE_LENGTH = 300  # characters of a rejected event
+_BRIEF = ("id", "kind", "scope", "pattern", "severity", "size", "summary", "change_time", "recurring", "muted")
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Figures:
-    """The numbers of one network."""
+    """The numbers of one network. Alerts are counted as this process publishes them, whatever history it restored."""
 
     end: float = 0.0  # of the newest closed bin
     events: float = 0.0
     nodes: int = 0
     warm_up: float = 0.0
-    messages: Counter[tuple[str, str, bool]] = field(default_factory=Counter)  # alerts by kind, status and recurring
-
-
-class _Network:
-    def __init__(self) -> None:
-        self.figures = Figures()
-        self.timeline = Timeline()
-        self.nodes = NodeTable()
-        self.layout = Layout()
-        self.alerts: dict[str, Alert] = {}  # the newest message of each id
-        self.version = 0
-
-    def add(self, update: Update) -> None:
-        self.timeline.add(update)
-        self.nodes.remove(update.departed)
-        if update.moved is not None:
-            self.nodes.put(update.moved)
-        for alert in update.alerts:
-            # The last message of a change of regime has no flows, and those that showed it are still worth seeing.
-            earlier = self.alerts.get(alert.id, alert)
-            keep = alert.ended_time is not None and not alert.flows
-            self.alerts[alert.id] = alert.model_copy(update={"flows": earlier.flows}) if keep else alert
-        while len(self.alerts) > MAX_ALERTS:
-            del self.alerts[next(iter(self.alerts))]
-        messages = self.figures.messages + Counter((a.kind, a.status, a.recurring) for a in update.alerts)
-        events = self.figures.events + float(update.events)
-        self.figures = Figures(float(update.end), events, int(update.nodes), float(update.warm_up), messages)
+    messages: Counter[tuple[str, str, bool]] = field(default_factory=Counter)  # by kind, status and recurring
+    muted: int = 0  # messages, which are not among the others
 
 
 class Board:
@@ -65,31 +53,48 @@ class Board:
         Whether times are Unix seconds, to be shown as dates. None guesses from their size.
     timezone
         The IANA zone in which dates are shown.
+    fitted
+        Whether the updates tell of a fit to a whole log, in which nothing is detected after a delay or stays open.
+    kept
+        Whether history comes through `keeper`, to be stored. `on_update` then only counts.
     """
 
     def __init__(
-        self, title: str = "", *, dated: bool | None = None, timezone: str = "UTC", fitted: bool = False
+        self,
+        title: str = "",
+        *,
+        dated: bool | None = None,
+        timezone: str = "UTC",
+        fitted: bool = False,
+        kept: bool = False,
     ) -> None:
-        self.title, self._fitted = title, fitted
-        self._dated, self._timezone = dated, timezone
-        self._lock = threading.Lock()
-        self._networks: OrderedDict[str, _Network] = OrderedDict()
+        self.title = title
+        self._dated, self._timezone, self._fitted, self._kept = dated, timezone, fitted, kept
+        self._lock = threading.RLock()
+        self._histories: dict[str, History] = {}
+        self._versions: dict[str, int] = {}
+        self._figures: OrderedDict[str, Figures] = OrderedDict()
         self._status: Status | None = None
         self._finished = False
-        self._version = 0
+        self._version = self._version_at_status = time.time_ns() // 1000  # so that no restart repeats a version
         self._last_heard = time.monotonic()
 
     def on_update(self, update: Update) -> None:
         with self._lock:
-            self._touch(update.network).add(update)
+            if not self._kept:
+                self.keep(update)
+            old, heard = self._figures.get(update.network, Figures()), [a for a in update.alerts if not a.muted]
+            messages = old.messages + Counter((a.kind, a.status, a.recurring) for a in heard) if heard else old.messages
+            numbers = float(update.end), old.events + float(update.events), int(update.nodes), float(update.warm_up)
+            self._count(update.network, Figures(*numbers, messages, old.muted + len(update.alerts) - len(heard)))
 
     def on_status(self, status: Status) -> None:
         # The sender may go on changing its own mappings.
-        status = replace(
-            status, rejected=dict(status.rejected), lag=dict(status.lag), watermarks=dict(status.watermarks)
-        )
+        samples = [replace(each, content=each.content[:SAMPLE_LENGTH]) for each in status.reject_samples]
+        status = replace(status, rejected=dict(status.rejected), lag=dict(status.lag), reject_samples=samples)
+        status = replace(status, watermarks=dict(status.watermarks), problems=tuple(status.problems))
         with self._lock:
-            self._status, self._last_heard = status, time.monotonic()
+            self._status, self._last_heard, self._version_at_status = status, time.monotonic(), self._version
 
     def on_embeddings(self, network: str, embeddings: Embeddings | None) -> None:
         """Replace the map's nodes with all those of a fit: at the end of a log, or after a restore."""
@@ -99,9 +104,47 @@ class Board:
             with self._lock:
                 self._touch(network).nodes = nodes
 
+    def on_restored(self, network: str, warm_up: float, nodes: int, open_alerts: Sequence[Alert]) -> None:
+        """Take what a restored engine knows, which is all there is if its checkpoint had no history."""
+        with self._lock:
+            history, known = self._touch(network), {"warm_up": float(warm_up), "nodes": int(nodes)}
+            history.progress = msgspec.structs.replace(history.progress, **known)
+            history.incidents.adopt(open_alerts)
+            self._count(network, replace(self._figures.get(network, Figures()), warm_up=warm_up, nodes=nodes))
+
     def finish(self) -> None:
         """No more updates will come, and that is as it should be."""
         self._finished = True
+
+    @property
+    def keeper(self) -> Keeper:
+        return self
+
+    def keep(self, update: Update) -> None:
+        with self._lock:
+            history = self._touch(update.network)
+            room = max(WHOLE_ROOM // len(self._histories), NODE_ROOM * int(update.nodes), LEAST_ROOM)
+            history.add(update, min(room, MOST_ROOM))
+
+    def dump(self, network: str, known: Container[str]) -> dict[str, bytes | None]:
+        with self._lock:
+            return self._histories[network].dump(known) if network in self._histories else {}
+
+    def restore(self, network: str, parts: Mapping[str, bytes]) -> None:
+        try:
+            history = History.from_parts(parts) if parts else History()
+        except UnreadablePart as error:  # detection must not wait for the page
+            _log.warning("network %r: the page's history starts afresh, since %s", network, error)
+            history = History()
+            history.lost = str(error)
+        with self._lock:
+            self._histories[network] = history
+            self._touch(network)
+
+    def forget(self, network: str) -> None:
+        with self._lock:
+            self._histories.pop(network, None)
+            self._versions.pop(network, None)
 
     @property
     def status(self) -> Status:
@@ -115,62 +158,106 @@ class Board:
     def figures(self) -> dict[str, Figures]:
         """By network."""
         with self._lock:
-            return {name: network.figures for name, network in self._networks.items()}
+            return dict(self._figures)
 
     def overview(self) -> dict[str, Any]:
         """The service and its networks, for the page. A network's ``version`` changes whenever its views do."""
         with self._lock:
-            networks = [
-                {"name": name, "version": network.version, "alerts": _standing(network.figures)}
-                for name, network in sorted(self._networks.items())
-            ]
-        status = None if self._status is None else asdict(self._status)
-        return {"title": self.title, "finished": self._finished, "status": status, "networks": networks}
+            networks = [self._summary(name) for name in sorted(self._histories)]
+        return {
+            "title": self.title,
+            "timezone": self._timezone,
+            "fitted": self._fitted,
+            "finished": self._finished,
+            "silent_seconds": self.silent_seconds,
+            "status": None if self._status is None else asdict(replace(self._status, watermarks={})),
+            "networks": networks,
+        }
+
+    def _summary(self, name: str) -> dict[str, Any]:
+        history, version = self._histories[name], self._versions[name]
+        progress, open_alerts = history.progress, [] if self._fitted else history.incidents.open()
+        now = end = max(
+            [progress.end] * (progress.start is not None) + [a["detected_time"] for a in open_alerts] or [0]
+        )
+        dated = abs(end) >= DATED_FROM if self._dated is None else self._dated
+        if dated and not self._finished:  # an outage closes no bins, and must grow older all the same
+            wall = time.time()
+            now = max(end, wall if abs(wall - end) < LIVE_SECONDS else end + wall - (progress.heard or wall))
+        moved_on = self._kept and version <= self._version_at_status and name not in self.status.watermarks
+        return {
+            "name": name,
+            "version": version,
+            "dated": dated,
+            "now": now,
+            "bin_width": history.timeline.bin_width,
+            "warm_up": progress.warm_up,
+            "elsewhere": self._status is not None and moved_on and not self._finished,
+            "open": [{key: alert[key] for key in _BRIEF} for alert in open_alerts],
+        }
+
+    # Each view is None for a network that is not on the board. Its work is done outside the lock, on a snapshot, so
+    # that a viewer never holds up the service.
 
     def history(self, name: str) -> dict[str, Any] | None:
-        """The timeline and the alerts of one network, for the page; None if it is not on the board."""
+        """The timeline and the alerts of one network."""
         with self._lock:
-            if (network := self._networks.get(name)) is None:
+            if (history := self._histories.get(name)) is None:
                 return None
-            figures, timeline, alerts = network.figures, network.timeline.view(), list(network.alerts.values())
-        alerts.sort(key=lambda alert: (alert.change_time, alert.kind == "structure"), reverse=True)
+            progress, timeline = history.progress, copy.copy(history.timeline)
+            entries, standing = history.incidents.alerts(), history.incidents.standing
+        alerts = sorted(map(alert_of, entries), key=lambda a: (a["change_time"], a["kind"] == "structure"))[::-1]
         return {
-            "dated": abs(figures.end) >= DATED_FROM if self._dated is None else self._dated,
-            "timezone": self._timezone,
-            "events": figures.events,
-            "nodes": figures.nodes,
-            "warm_up": figures.warm_up,
-            "standing": _standing(figures),
-            "timeline": timeline,
-            "alerts": [alert.model_dump() for alert in alerts],
+            **{key: getattr(progress, key) for key in ("events", "nodes", "warm_up")},
+            "standing": standing,
+            "lost": history.lost,
+            "timeline": timeline.view(),
+            "alerts": alerts,
         }
 
     def timeline(self, name: str) -> dict[str, Any]:
         """The ``timeline`` of `history` alone; empty for a network that is not on the board."""
         with self._lock:
-            return self._networks.get(name, _Network()).timeline.view()
+            timeline = copy.copy(self._histories[name].timeline) if name in self._histories else Timeline()
+        return timeline.view()
+
+    def incident(self, name: str, alert: str) -> dict[str, Any] | None:
+        """The series, the calls and the members of the flows of one alert."""
+        with self._lock:
+            return self._histories[name].incidents.story(alert) if name in self._histories else None
+
+    def node(self, name: str, node: str) -> dict[str, Any] | None:
+        """The events of one node over time, by partner."""
+        with self._lock:
+            traffic = copy.copy(self._histories[name].traffic) if name in self._histories else None
+        return traffic.of_node(node) if traffic else None
+
+    def traffic(self, name: str, cells: int, changes: Sequence[float] = ()) -> dict[str, Any] | None:
+        """As `node`, for all nodes at once, in about so many counts."""
+        with self._lock:
+            traffic = copy.copy(self._histories[name].traffic) if name in self._histories else None
+        return traffic.of_all(cells, changes) if traffic else None
 
     def map(self, name: str) -> dict[str, Any] | None:
-        """The node map of one network, for the page; None if it is not on the board."""
+        """The node map of one network."""
         with self._lock:
-            if (network := self._networks.get(name)) is None:
+            if (history := self._histories.get(name)) is None:
                 return None
-            points = network.nodes.points()
-        return network.layout.view(points)  # outside the lock, so that a viewer never holds up the service
+            points = history.nodes.points()
+        return history.layout.view(points)
 
-    def _touch(self, name: str) -> _Network:
-        if name not in self._networks:
-            self._networks[name] = _Network()
-        self._networks.move_to_end(name)
-        if len(self._networks) > MAX_NETWORKS:
-            self._networks.popitem(last=False)
+    def _count(self, name: str, figures: Figures) -> None:
+        self._figures[name], self._last_heard = figures, time.monotonic()
+        self._figures.move_to_end(name)
+        if len(self._figures) > MAX_NETWORKS:
+            if not self._kept:
+                self.forget(self._figures.popitem(last=False)[0])
+            elif (gone := next((each for each in self._figures if each not in self._histories), None)) is not None:
+                del self._figures[gone]
+
+    def _touch(self, name: str) -> History:
+        if name not in self._histories:
+            self._histories[name] = History()
         self._version += 1
-        self._last_heard = time.monotonic()
-        self._networks[name].version = self._version
-        return self._networks[name]
-
-
-def _standing(figures: Figures) -> int:
-    """Alerts raised and not retracted."""
-    signs = {"raised": 1, "revised": 0, "retracted": -1}
-    return max(0, sum(signs[status] * count for (_, status, _), count in figures.messages.items()))
+        self._versions[name], self._last_heard = self._version, time.monotonic()
+        return self._histories[name]

@@ -37,9 +37,11 @@ def application(board: Board, allowed_hosts: Sequence[str] = ("*",)) -> Starlett
         Route("/", page),
         Route("/metrics", metrics),
         *probes(board, HEADERS),
-        Route("/view/overview", _view(lambda _: board.overview())),
-        Route("/view/history", _view(board.history)),
-        Route("/view/map", _view(board.map)),
+        Route("/view/overview", _view(board.overview)),
+        Route("/view/history", _view(board.history, "network")),
+        Route("/view/map", _view(board.map, "network")),
+        Route("/view/incident", _view(board.incident, "network", "alert")),
+        Route("/view/node", _view(board.node, "network", "node")),
     ]
     middleware = [
         Middleware(TrustedHostMiddleware, allowed_hosts=allowed_hosts),
@@ -48,11 +50,11 @@ def application(board: Board, allowed_hosts: Sequence[str] = ("*",)) -> Starlett
     return Starlette(routes=routes, middleware=middleware)
 
 
-def _view(read: Callable[[str], dict[str, Any] | None]) -> Callable[[Request], Response]:
+def _view(read: Callable[..., dict[str, Any] | None], *parameters: str) -> Callable[[Request], Response]:
     def respond(request: Request) -> Response:
-        view = read(request.query_params.get("network", ""))
+        view = read(*(request.query_params.get(name, "") for name in parameters))
         if view is None:
-            return PlainTextResponse("no such network\n", 404, HEADERS)
+            return PlainTextResponse(f"no such {parameters[-1]}\n", 404, HEADERS)
         return Response(to_json(view), headers=HEADERS, media_type="application/json")
 
     return respond

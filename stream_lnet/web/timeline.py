@@ -1,91 +1,97 @@
-"""Volume, temporal embedding and regimes of one network over its whole history, in bounded memory."""
+"""Volume, its forecast, the temporal embedding and the regimes of one network over its whole history."""
 
-from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
+import msgspec
+import numpy as np
+
 from stream_lnet.messages.updates import Interval, Update
+from stream_lnet.web.archive import Archive
+from stream_lnet.web.parts import pack, unpack
 
 MAX_POINTS = 3000  # a couple to a pixel on a wide screen
 EXACT_POINTS = 1000  # the newest are never pooled: they are what someone on call looks at
 MAX_INTERVALS = 2000  # more bands than this cannot be told apart
 
 
-@dataclass(frozen=True, slots=True)
-class _Point:
+class Point(msgspec.Struct, array_like=True, frozen=True):
     start: float
     end: float
     events: float
-    temporal: tuple[float, ...]  # empty where there was no fit
-    updates: int = 1
+    expected: float | None  # None where nothing was forecast
+    temporal: bytes  # 32-bit floats; none where there was no fit
 
-    def pool(self, later: "_Point") -> "_Point":
-        events, temporal = self.events + later.events, later.temporal or self.temporal
-        if events and len(self.temporal) == len(later.temporal):
-            pairs = zip(self.temporal, later.temporal, strict=True)
-            temporal = tuple((self.events * old + later.events * new) / events for old, new in pairs)
-        return _Point(self.start, later.end, events, temporal, self.updates + later.updates)
+    @property
+    def embedding(self) -> np.ndarray:
+        return np.frombuffer(self.temporal, "<f4")
 
 
-class Timeline:
+class Timeline(Archive[Point]):
     """Keeps every event in its totals; past `MAX_POINTS`, old bins are pooled into wider points."""
 
+    ROWS = 50
+
     def __init__(self) -> None:
-        self._points: list[_Point] = []
-        self._intervals: deque[Interval] = deque(maxlen=MAX_INTERVALS)
-        self._pool_size = 1
-        self._bin_width: float | None = None
+        super().__init__()
+        self.intervals: list[Interval] = []
+        self.bin_width: float | None = None
 
     def add(self, update: Update) -> None:
-        # After a failover the service can go back to its last checkpoint and close the same bins again.
-        while self._points and self._points[-1].start >= update.start:
-            self._points.pop()
-        temporal = () if update.temporal is None or not update.events else tuple(update.temporal.tolist())
-        self._points.append(_Point(float(update.start), float(update.end), float(update.events), temporal))
-        if update.events and self._bin_width is None:
-            self._bin_width = float(update.end - update.start)
+        start, end, insight = float(update.start), float(update.end), update.insight
+        self.rewind(start)
+        temporal = b"" if update.temporal is None or not update.events else update.temporal.astype("<f4").tobytes()
+        expected = None
+        if insight and insight.forecasts and update.events and update.warm_up >= 1:
+            expected = float(round(insight.forecasts.expected[0], 2))
+        if update.events and self.bin_width is None:
+            self.bin_width = end - start
+        if self.intervals and self.intervals[-1].end > end:  # time was set back
+            self.intervals = [replace(each, end=min(each.end, start)) for each in self.intervals if each.start < start]
         if update.intervals:
             self._replace_intervals(update.intervals)
-        if len(self._points) > MAX_POINTS:
-            self._pool_old_points()
+        if end > start:
+            self.append(Point(start, end, float(update.events), expected, temporal))
+        while len(self.parts) * self.ROWS + len(self._open) > MAX_POINTS:
+            self.merge_oldest(spared=EXACT_POINTS // self.ROWS)
 
     def view(self) -> dict[str, Any]:
-        """Columns for the page. ``temporal`` has a row for each point, empty where there was no fit."""
+        """Return columns for the page. ``temporal`` has a row for each point, empty where there was no fit."""
+        points = self.rows()
         return {
-            "bin_width": self._bin_width,
-            "start": [point.start for point in self._points],
-            "end": [point.end for point in self._points],
-            "events": [point.events for point in self._points],
-            "temporal": [[float(f"{value:.4g}") for value in point.temporal] for point in self._points],
-            "intervals": [
-                {"start": float(interval.start), "end": float(interval.end), "regime": int(interval.regime)}
-                for interval in self._intervals
-            ],
+            "bin_width": self.bin_width,
+            **{name: [getattr(point, name) for point in points] for name in ("start", "end", "events", "expected")},
+            "temporal": [[float(f"{value:.4g}") for value in point.embedding.tolist()] for point in points],
+            "intervals": [vars(interval) for interval in self.intervals],
         }
 
     def _replace_intervals(self, intervals: Sequence[Interval]) -> None:
-        first, *rest = intervals
-        while self._intervals and self._intervals[-1].start >= first.start:
-            self._intervals.pop()
-        if self._intervals and self._intervals[-1].end > first.start:
-            cut = self._intervals.pop()
+        first, *rest = (Interval(float(each.start), float(each.end), int(each.regime)) for each in intervals)
+        kept = list(self.intervals)
+        while kept and kept[-1].start >= first.start:
+            kept.pop()
+        if kept and kept[-1].end > first.start:
+            cut = kept.pop()
             if cut.regime == first.regime:  # the same interval, whose beginning has slid out of the window
                 first = replace(first, start=cut.start)
             else:
-                self._intervals.append(replace(cut, end=first.start))
-        self._intervals.extend([first, *rest])
+                kept.append(replace(cut, end=first.start))
+        self.intervals = [*kept, first, *rest][-MAX_INTERVALS:]
 
-    def _pool_old_points(self) -> None:
-        old, exact = self._points[:-EXACT_POINTS], self._points[-EXACT_POINTS:]
-        while True:
-            pooled = old[:1]
-            for point in old[1:]:
-                if pooled[-1].updates + point.updates <= self._pool_size:
-                    pooled[-1] = pooled[-1].pool(point)
-                else:
-                    pooled.append(point)
-            if len(pooled) <= 0.9 * len(old):  # free enough room that pooling stays rare
-                break
-            self._pool_size *= 2
-        self._points = pooled + exact
+    def _encode(self, rows: Sequence[Point]) -> bytes:
+        return pack(rows)
+
+    def _decode(self, part: bytes) -> list[Point]:
+        return unpack(part, list[Point])
+
+    def _pool(self, rows: Sequence[Point]) -> Point:
+        fitted = [row for row in rows if row.temporal]
+        fitted = [row for row in fitted if len(row.temporal) == len(fitted[-1].temporal)]
+        temporal = b""
+        if fitted:
+            total = sum(row.events * row.embedding.astype(float) for row in fitted)
+            temporal = np.asarray(total / sum(row.events for row in fitted), "<f4").tobytes()
+        forecast = [row.expected for row in rows if row.expected is not None]
+        expected = sum(forecast) if len(forecast) == len(rows) else None
+        return Point(rows[0].start, rows[-1].end, sum(row.events for row in rows), expected, temporal)

@@ -5,6 +5,7 @@ import pytest
 
 from stream_lnet.messages.updates import Embeddings
 from stream_lnet.web import board as board_module
+from stream_lnet.web import incidents
 from stream_lnet.web.board import Board
 from stream_lnet.web.nodes import NodeTable
 from stream_lnet.web.timeline import EXACT_POINTS, MAX_POINTS, Timeline
@@ -64,7 +65,7 @@ def test_one_change_is_one_entry_with_its_newest_status():
 
 
 def test_old_alerts_leave_the_list_and_stay_in_the_count(monkeypatch):
-    monkeypatch.setattr(board_module, "MAX_ALERTS", 2)
+    monkeypatch.setattr(incidents, "MAX_ALERTS", 2)
     board = Board()
     board.on_update(update(9, alerts=[alert(index) for index in range(5)]))
     assert [a["id"] for a in board.history("")["alerts"]] == ["change-4", "change-3"]

@@ -78,7 +78,7 @@ class Page {
   }
 
   setHistory(history) {
-    [this.history, this.clock] = [history, new Clock(history)];
+    [this.history, this.clock] = [history, new Clock({ ...history, timezone: this.overview.timezone, dated: this.overview.networks.find(({ name }) => name === this.shown).dated })];
     this.draw();
   }
 

@@ -1,0 +1,94 @@
+"""All that the page remembers of one network, and its stored form."""
+
+import time
+from collections.abc import Container, Mapping
+from typing import Self
+
+import msgspec
+
+from stream_lnet.messages.updates import Interval, Update
+from stream_lnet.web import archive, incidents
+from stream_lnet.web.incidents import Incidents
+from stream_lnet.web.layout import Layout
+from stream_lnet.web.nodes import NodeTable
+from stream_lnet.web.parts import UnreadablePart, name_of, pack, unpack
+from stream_lnet.web.timeline import Timeline
+from stream_lnet.web.traffic import Traffic
+
+HEAD = "head"  # the one part that changes; the others are named by their content
+TRAFFIC_SHARE = 2 / 3  # of the room; incidents have the rest
+
+
+class Progress(msgspec.Struct, frozen=True):
+    start: float | None = None  # of the newest update
+    end: float = 0.0
+    events: float = 0.0
+    nodes: int = 0
+    warm_up: float = 0.0
+    heard: float = 0.0  # the wall time of the newest update
+
+
+class _Head(msgspec.Struct):
+    progress: Progress
+    timeline: archive.Stored
+    intervals: list[Interval]
+    bin_width: float | None
+    traffic: archive.Stored
+    undirected: bool
+    roles: list[list[str]]
+    incidents: incidents.Stored
+
+
+class History:
+    def __init__(self) -> None:
+        self.progress = Progress()
+        self.timeline, self.traffic, self.incidents = Timeline(), Traffic(), Incidents()
+        self.nodes, self.layout = NodeTable(), Layout()  # not stored: the engine has the embeddings
+        self.lost = ""  # why the stored history could not be read
+
+    def add(self, update: Update, room: int) -> None:
+        """Take an update. Old traffic and old incidents are kept within ``room`` bytes."""
+        before, events = self.progress, self.progress.events
+        # A live silence is followed by updates with the same start. An earlier start means that time was set back.
+        if before.start is not None and update.start < before.start:
+            self.incidents.rewind(update.start)
+        if before.start is not None and update.start < before.end:
+            self.timeline.rewind(update.start)
+            events = sum(point.events for point in self.timeline.rows())
+        self.timeline.add(update)
+        self.traffic.add(update, int(room * TRAFFIC_SHARE))
+        self.incidents.add(update, self.traffic.window, self.timeline.intervals, int(room * (1 - TRAFFIC_SHARE)))
+        self.nodes.remove(update.departed)
+        if update.moved is not None and len(update.moved.nodes):
+            self.nodes.put(update.moved)
+        self.progress = Progress(
+            *(float(update.start), float(update.end), events + float(update.events)),
+            *(int(update.nodes), float(update.warm_up), time.time()),
+        )
+
+    def dump(self, known: Container[str]) -> dict[str, bytes | None]:
+        timeline, traffic = self.timeline, self.traffic
+        head = _Head(
+            *(self.progress, timeline.state(), timeline.intervals, timeline.bin_width),
+            *(traffic.state(), traffic.undirected, traffic.roles(), self.incidents.state()),
+        )
+        sealed = timeline.parts | traffic.parts | self.incidents.parts
+        return {HEAD: pack(head), **{name: None if name in known else part for name, part in sealed.items()}}
+
+    @classmethod
+    def from_parts(cls, parts: Mapping[str, bytes]) -> Self:
+        """Raises UnreadablePart."""
+        history = cls()
+        try:
+            head = unpack(parts[HEAD], _Head)
+            history.timeline.load(head.timeline, parts)
+            history.traffic.load(head.traffic, parts)
+            history.incidents.load(head.incidents, parts)
+        except KeyError as error:
+            raise UnreadablePart(f"it lacks the part {error}") from None
+        if any(name != HEAD and name != name_of(part) for name, part in parts.items()):
+            raise UnreadablePart("it is damaged (a part does not match its name)")
+        history.progress = head.progress
+        history.timeline.intervals, history.timeline.bin_width = head.intervals, head.bin_width
+        history.traffic.undirected, history.traffic.stored_roles = head.undirected, head.roles
+        return history

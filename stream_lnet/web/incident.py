@@ -1,0 +1,176 @@
+"""One incident as the page tells it: its newest alert, its series against their forecast, and its calls."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from stream_lnet.messages.alerts import Alert, Flow
+from stream_lnet.messages.insight import Trace
+from stream_lnet.messages.updates import Interval, Update
+from stream_lnet.web.calls import REGROUPINGS, SIDE_BINS, Comparison, Graph, Mask, Side, between
+from stream_lnet.web.frames import Frame
+from stream_lnet.web.traffic import Window
+
+LEAD_POINTS = 24  # of a series before the change
+MOST_POINTS = 400  # of a series; past this, the middle of a long incident is pooled
+AFTER_BINS = 8  # for which an incident is followed after its last message
+LOOKS = (1, 2, 4, 8, SIDE_BINS)  # ages at which its calls are compared again, over more bins
+
+
+class Series(msgspec.Struct):
+    """Each point runs to the start of the next, and the last to ``end``. Counts are of the whole point."""
+
+    label: str
+    key: int | None = None  # the engine's name for it
+    share: float | None = None  # for a flow, which has no forecast: its earlier share of all events
+    start: list[float] = []
+    observed: list[float] = []
+    expected: list[float] = []
+    end: float = 0.0
+
+    def put(self, start: Sequence[float], observed: Sequence[float], expected: Sequence[float], end: float) -> None:
+        """Replace the points from the first of these on."""
+        kept = bisect_left(self.start, start[0])
+        self.start, self.end = [*self.start[:kept], *start], end
+        self.observed, self.expected = [*self.observed[:kept], *observed], [*self.expected[:kept], *expected]
+        while len(self.start) > MOST_POINTS:
+            at = 2 * LEAD_POINTS + int(np.argmin(np.diff(self.start[2 * LEAD_POINTS : -2 * LEAD_POINTS])))
+            del self.start[at + 1]
+            for values in (self.observed, self.expected):
+                values[at] += values.pop(at + 1)
+
+
+class Story(msgspec.Struct):
+    """What is stored of an incident."""
+
+    alert: dict[str, Any]
+    series: list[Series] = []
+    graph: Graph | None = None
+    sides: list[list[Side]] = []  # of each flow of the alert
+    age: int = 0  # updates since its first message
+    settled: int = 0  # updates since its last
+
+
+class Incident:
+    """Follows an incident from update to update, until `is_complete`."""
+
+    def __init__(self, story: Story) -> None:
+        self.story = story
+        self._news = False
+        self._masks: list[list[Mask]] | None = None  # the two sides of each series that is a flow
+
+    @property
+    def is_open(self) -> bool:
+        return self.story.alert["status"] != "retracted" and self.story.alert["ended_time"] is None
+
+    @property
+    def is_complete(self) -> bool:
+        return not self.is_open and self.story.settled > AFTER_BINS
+
+    def tell(self, alert: Alert) -> None:
+        # The last message of a change of regime has no flows, and those that showed it are still worth seeing.
+        fields, earlier = alert.model_dump(), self.story.alert["flows"]
+        if alert.ended_time is not None and not alert.flows:
+            fields["flows"] = earlier
+        if fields["flows"] != earlier:
+            self.story.sides = []
+        self.story.alert, self.story.settled, self._news = fields, 0, True
+
+    def follow(self, update: Update, window: Window | None, intervals: Sequence[Interval]) -> None:
+        story, news, self._news = self.story, self._news, False
+        story.age, story.settled = story.age + 1, story.settled + (not self.is_open)
+        if update.insight is None or window is None:
+            return
+        if traces := [trace for trace in update.insight.traces if trace.alert == story.alert["id"]]:
+            story.series = [self._traced(trace, update) for trace in traces]
+        by_flows = story.alert["pattern"] in REGROUPINGS or all(each.key is None for each in story.series)
+        if news or (self.is_open and story.age in LOOKS) or (by_flows and self._masks is None):
+            self._compare(window, intervals, by_flows)
+        elif update.events:
+            self._extend(window, [window.frame(window.bins[-1])])
+        if not traces and (forecasts := update.insight.forecasts) and update.events:
+            for series in story.series:
+                for row in np.flatnonzero(forecasts.keys == series.key) if series.key is not None else ():
+                    observed, expected = float(forecasts.observed[row]), float(forecasts.expected[row])
+                    series.put([float(update.start)], [observed], [_short(expected)], float(update.end))
+
+    def _traced(self, trace: Trace, update: Update) -> Series:
+        known = next((series for series in self.story.series if series.key == trace.key), None)
+        series, alert = known or Series("", trace.key), self.story.alert
+        first = max(np.searchsorted(trace.start, alert["change_time"]) - LEAD_POINTS, 0)
+        if known:
+            first = max(first, np.searchsorted(trace.start, min(known.end, update.start)) - 1)
+        start, observed = trace.start[first:].tolist(), trace.observed[first:].tolist()
+        expected = [_short(value) for value in trace.expected[first:].tolist()]
+        if (
+            update.insight and not update.insight.forecasts and start and start[-1] < update.start
+        ):  # a live silence, whose bins the engine has yet to see
+            usual = expected[-1] / (update.start - start[-1]) * (update.end - update.start)
+            start, observed = [*start, float(update.start)], [*observed, 0.0]
+            expected = [*expected, alert["flows"][0]["expected"] if alert["flows"] else usual]
+        series.label = trace.label
+        if start:
+            series.put(start, observed, expected, float(update.end))
+        return series
+
+    def _compare(self, window: Window, intervals: Sequence[Interval], by_flows: bool) -> None:
+        story, alert = self.story, Alert(**self.story.alert)
+        cuts = [each.start for each in intervals[1:]] if by_flows else []
+        earlier = [cut for cut in cuts if cut < alert.change_time - window.width / 2]
+        later = [cut for cut in cuts if cut > alert.change_time + window.width / 2]
+        comparison = Comparison(window, alert, (max(earlier, default=-np.inf), min(later, default=np.inf)))
+        found = [comparison.sides(flow) for flow in alert.flows]
+        story.sides = [sides for _, sides in found]
+        if story.graph is None or story.age <= SIDE_BINS or len(comparison.before) == SIDE_BINS:
+            story.graph = comparison.graph() or story.graph
+            if by_flows and comparison.before and alert.flows:
+                self._chart_flows(comparison, [masks for masks, _ in found])
+                return
+        if by_flows and self._masks is None:  # after a restart
+            self._masks = [found[place][0] for place in _leading(alert.flows)]
+        self._extend(window, [window.frame(window.bins[-1])])
+
+    def _chart_flows(self, comparison: Comparison, masks: Sequence[list[Mask]]) -> None:
+        """Begin the series of the leading flows, with all the bins that the window has around the change."""
+        alert, window, before = comparison.alert, comparison.window, comparison.before
+        leading, total = _leading(alert.flows), sum(frame.count.sum(dtype=float) for frame in before)
+        self._masks = [masks[place] for place in leading]
+        self.story.series = [
+            Series(_label(alert.flows[place], window.insight.undirected), share=share / total)
+            for place in leading
+            for share in [sum(_events(frame, masks[place], window) for frame in before)]
+        ]
+        first, last = before[0].start, comparison.bounds[1] + AFTER_BINS * window.width
+        self._extend(window, [frame for frame in window.frames() if first <= frame.start < last][:MOST_POINTS])
+
+    def _extend(self, window: Window, frames: Sequence[Frame]) -> None:
+        for masks, series in zip(self._masks or (), self.story.series, strict=False):
+            for frame in frames if series.share is not None else ():
+                if series.start and frame.start > series.end:  # empty bins
+                    series.put([series.end], [0.0], [0.0], frame.start)
+                expected = _short((series.share or 0) * frame.count.sum(dtype=float))
+                series.put([frame.start], [_events(frame, masks, window)], [expected], frame.end)
+
+
+def _leading(flows: Sequence[Flow]) -> list[int]:
+    """Return the places of the first flow that rose and of the first that fell."""
+    return sorted({flow.observed > flow.expected: place for place, flow in reversed([*enumerate(flows)])}.values())
+
+
+def _events(frame: Frame, masks: Sequence[Mask], window: Window) -> float:
+    return float(between(frame, masks, window.insight.undirected)[2].sum(dtype=float))
+
+
+def _label(flow: Flow, undirected: bool) -> str:
+    source, target = (
+        names[0] + f" (with {count - 1:,} more)" * (count > 1) if names else "nodes"
+        for names, count in ((flow.sources, flow.source_count), (flow.targets, flow.target_count))
+    )
+    return f"Events between {source} and {target}" if undirected else f"Events from {source} to {target}"
+
+
+def _short(value: float) -> float:
+    return float(f"{value:.4g}")
