@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
-from stream_lnet.cli.options import flag
+from stream_lnet.cli.options import Rename, Split, TimeFormat, Where, flag
 
 if TYPE_CHECKING:
     from stream_lnet.messages.fields import Fields
@@ -15,16 +15,23 @@ class FieldFlags:
 
     source: Annotated[str, flag("The sender: a name, or a path such as flow.src.", "FIELD", "Messages")] = "source"
     target: Annotated[str, flag("The receiver.", "FIELD", "Messages")] = "target"
-    time: Annotated[str, flag("The time: epoch seconds to nanoseconds, or ISO 8601.", "FIELD", "Messages")] = "time"
+    time: Annotated[str, flag("The time: epoch seconds to nanoseconds, or a date.", "FIELD", "Messages")] = "time"
     record_time: Annotated[bool, flag("Take the Kafka record's timestamp as the time.", section="Messages")] = False
     count: Annotated[str, flag("Events that one stands for, if present; or 'none'.", "FIELD", "Messages")] = "count"
     network: Annotated[str, flag("The network's name, if present; or 'none'.", "FIELD", "Messages")] = "network"
     timezone: Annotated[
         str | None, flag("Zone of daily routine, and of dates that name none (default: UTC).", "ZONE", "Messages")
     ] = None
+    time_format: TimeFormat = None
+    where: Where = None
+    split: Split = None
+    rename: Rename = None
 
     def fields(self) -> "Fields":
         from stream_lnet.messages.fields import Fields
 
         count, network = (None if name.lower() == "none" else name for name in (self.count, self.network))
-        return Fields(self.source, self.target, None if self.record_time else self.time, count, network, self.timezone)
+        time, where, rename = None if self.record_time else self.time, tuple(self.where or ()), tuple(self.rename or ())
+        return Fields(
+            self.source, self.target, time, count, network, self.timezone, self.time_format, where, self.split, rename
+        )

@@ -38,6 +38,18 @@ Logs = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print one alert a line as JSON, and nothing else.")]
 Out = Annotated[Path | None, flag("Write tables and an HTML report into this folder.", "DIR")]
 Speed = Annotated[float | None, flag("Send this many times as fast as the events' clock (default: at once).", "N")]
+TimeFormat = Annotated[
+    str | None,
+    flag("day-first, month-first, a pattern like '%d.%m.%Y %H:%M', s, ms, us, ns or spreadsheet.", "FORMAT", "Shaping"),
+]
+Where = Annotated[
+    list[str] | None, flag("Keep only such rows; also != and A,B for either. Repeatable.", "FIELD=VALUE", "Shaping")
+]
+Split = Annotated[str | None, flag("What stands between several targets in one cell.", "TEXT", "Shaping")]
+Rename = Annotated[
+    list[str] | None,
+    flag("Rewrite ids: host, workload, lower, subnet/24, domain, or REGEX=>TEXT. Repeatable.", "RULE", "Shaping"),
+]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import polars as pl
 from stream_lnet.errors import InputError
 from stream_lnet.logs.files import LogFile
 from stream_lnet.logs.grid import CHUNK_ROWS, SAMPLE_ROWS, Chunk, Layout, Row, select_cells
-from stream_lnet.logs.names import roles_named
+from stream_lnet.messages.names import roles_named
 from stream_lnet.messages.text import quoted
 
 

@@ -5,12 +5,12 @@ from difflib import get_close_matches
 from itertools import pairwise
 
 from stream_lnet.errors import InputError
-from stream_lnet.logs.dates import is_clock, is_day, is_spelled_time
 from stream_lnet.logs.grid import Layout
 from stream_lnet.logs.header import Table
-from stream_lnet.logs.names import plain, role_of
 from stream_lnet.logs.numbers import is_numeral
 from stream_lnet.logs.options import LogOptions
+from stream_lnet.messages.dates import is_clock, is_day, is_spelled_time
+from stream_lnet.messages.names import plain, role_of
 from stream_lnet.messages.text import quoted
 from stream_lnet.messages.times import is_number, parse_time
 

@@ -8,6 +8,7 @@ from itertools import chain
 from stream_lnet.errors import InputError
 from stream_lnet.logs.files import LogFile
 from stream_lnet.messages.text import quoted
+from stream_lnet.messages.values import WESTERN
 
 BLOCK_BYTES = 4 << 20  # large enough to hide the cost of a call, small enough for memory to be reused
 MAX_LINE_BYTES = 16 << 20  # no event is this long; it bounds the memory for a file without line ends
@@ -19,16 +20,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
-_WESTERN = "stream_lnet.cp1252"  # an error handler: the bytes that are not UTF-8 are cp1252
-
-
-def _as_western(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    byte = error.object[error.start : error.start + 1]
-    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
-
-
-codecs.register_error(_WESTERN, _as_western)
 
 
 def text_blocks(file: LogFile, encoding: str | None, warn: Callable[[str], None]) -> Iterator[bytes]:
@@ -130,7 +121,7 @@ def _guess_encoding(block: bytes, name: str, warn: Callable[[str], None]) -> tup
         best = from_bytes(b" ".join(re.findall(rb"[^,;\t\n]*[\x80-\xff][^,;\t\n]*", sample)), cp_isolation=_CODE_PAGES)
         # Korean reads nearly all Japanese bytes too, but only Japanese gives kana.
         encoding = "cp932" if _has_kana(sample) else best[0].encoding if best else encoding
-    guess = ("utf-8", _WESTERN) if encoding == "cp1252" else (encoding, "backslashreplace")
+    guess = ("utf-8", WESTERN) if encoding == "cp1252" else (encoding, "backslashreplace")
     warn(
         f"{name} is not UTF-8, so it was read as {encoding}, which gives {quoted(broken[0].decode(*guess))}. "
         "If that is misspelt, name the code page with --encoding."

@@ -11,8 +11,8 @@ import polars as pl
 from stream_lnet.errors import InputError
 from stream_lnet.logs.ahead import map_ahead
 from stream_lnet.logs.grid import SAMPLE_ROWS, Chunk, Layout, Row, select_cells
-from stream_lnet.logs.names import roles_named
 from stream_lnet.logs.records import MAX_RECORD_LINES, SPACE, split_records
+from stream_lnet.messages.names import roles_named
 from stream_lnet.messages.text import counted, quoted
 
 _DELIMITERS = ("\t", ";", "|", ",", SPACE)  # the rarer in ordinary text, the earlier

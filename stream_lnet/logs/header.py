@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from stream_lnet.logs.dates import is_clock, is_day, is_spelled_time
 from stream_lnet.logs.grid import Row
-from stream_lnet.logs.names import plain, roles_named
 from stream_lnet.logs.numbers import is_numeral
 from stream_lnet.logs.options import LogOptions
+from stream_lnet.messages.dates import is_clock, is_day, is_spelled_time
+from stream_lnet.messages.names import plain, roles_named
 
 _HEADER_WITHIN = 50  # rows other than comments: titles and export details are shorter than this
 

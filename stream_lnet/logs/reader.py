@@ -19,10 +19,10 @@ from stream_lnet.logs.files import LogFile, naming_damage
 from stream_lnet.logs.grid import Chunk, Grid, Layout
 from stream_lnet.logs.header import Table, find_table
 from stream_lnet.logs.jsonlines import JsonGrid, is_json
-from stream_lnet.logs.names import are_two_sided, plain
 from stream_lnet.logs.options import LogOptions
 from stream_lnet.logs.timecolumn import UnsettledOrder
 from stream_lnet.messages.batch import EventBatch
+from stream_lnet.messages.names import are_two_sided, plain
 from stream_lnet.messages.text import counted
 
 

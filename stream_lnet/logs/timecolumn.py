@@ -8,9 +8,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from stream_lnet.errors import InputError
-from stream_lnet.logs.dates import DAY_FIRST, MONTH_FIRST, SpelledTimes, is_clock, parse_day
 from stream_lnet.logs.numbers import NumberReader, is_numeral
 from stream_lnet.logs.options import LogOptions
+from stream_lnet.messages.dates import DAY_FIRST, MONTH_FIRST, SpelledTimes, is_clock, parse_day
 from stream_lnet.messages.text import quoted
 from stream_lnet.messages.times import TICKS_PER_SECOND, epoch_unit, is_date, is_number, parse_zone, to_seconds
 

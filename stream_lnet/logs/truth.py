@@ -10,7 +10,6 @@ import numpy as np
 import polars as pl
 
 from stream_lnet.errors import InputError
-from stream_lnet.logs.dates import is_spelled_time
 from stream_lnet.logs.decoding import text_blocks
 from stream_lnet.logs.files import Files, naming_damage
 from stream_lnet.logs.log import Log
@@ -19,6 +18,7 @@ from stream_lnet.logs.options import LogOptions
 from stream_lnet.logs.records import split_records
 from stream_lnet.logs.scoring import KnownChange
 from stream_lnet.logs.timecolumn import TimeReader
+from stream_lnet.messages.dates import is_spelled_time
 from stream_lnet.messages.text import quoted
 
 _VERSION = 1  # of the JSON

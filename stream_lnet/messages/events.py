@@ -7,29 +7,38 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from stream_lnet.messages.batch import MAX_COUNT, MAX_ID_LENGTH, EventBatch, Rejection, concatenate
-from stream_lnet.messages.fields import Fields, Found
+from stream_lnet.messages.batch import MAX_ID_LENGTH, EventBatch, Rejection
+from stream_lnet.messages.describing import describe_paths
+from stream_lnet.messages.fields import Fields, merged
 from stream_lnet.messages.numbering import number_ids
 from stream_lnet.messages.parser import Parser
+from stream_lnet.messages.picking import Fault
 from stream_lnet.messages.scanner import Scanner
+from stream_lnet.messages.shaping import Check, Shaper
+
+__all__ = ["CONTENT_BYTES", "Decoded", "EventDecoder", "describe_paths"]
 
 CONTENT_BYTES = 1000  # of a bad message, kept to recognise it by; its offset leads to the rest
+_ALL_LEFT_OUT_FROM = 100  # records: fewer may all be left out by chance
 
 
 @dataclass(frozen=True)
 class Decoded:
     """What some messages of one partition held."""
 
-    read: int = 0  # events; a message that cannot be parsed counts as one
+    read: int = 0  # events, in batches or rejected; a message that cannot be parsed counts as one
     batches: Mapping[str, EventBatch] = field(default_factory=dict)  # by network, in order of first appearance
-    rejections: Sequence[Rejection] = ()  # one for each event that is in no batch
+    rejections: Sequence[Rejection] = ()  # one for each message and reason
+    filtered: int = 0  # records that --where or a layout left out on purpose; they are not in ``read``
+    warnings: Sequence[str] = ()  # each with its remedy. They quote no data, so there are few different ones
 
 
 class EventDecoder:
-    """Decodes messages of one layout. It keeps no state, so threads can share it."""
+    """Decodes the messages of one topic. It keeps no state, so threads can share it."""
 
     def __init__(self, fields: Fields) -> None:
         self._scanner, self._parser, self._stamped = Scanner(fields), Parser(fields), fields.time is None
+        self._shaper, self._filters = Shaper(fields.split, fields.rename), bool(fields.where)
 
     def decode(
         self, values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int] = (), lane: int = 0
@@ -37,58 +46,52 @@ class EventDecoder:
         """Decode messages in order. A tombstone holds no event. Timestamps are needed only if they are the time."""
         plain, others = self._scanner.scan(values)
         parsed, faults = self._parser.parse(values, others)
-        found = _in_order(plain, parsed)
-        batch, rows = found.events, found.events.origin
-        read = len(batch) + len(faults)
+        found = merged([plain, parsed], parsed.filtered)
         batches: dict[str, EventBatch] = {}
-        if len(batch):
+        warnings = list(dict.fromkeys(found.warnings))
+        if len(found.events):
+            batch, came_from, checks = self._shaper.shape(found.events)
+            networks, rows = found.networks, batch.origin
+            if networks is not None and came_from is not None:
+                networks = networks.gather(came_from)
             batch = replace(batch, origin=np.array(offsets, np.int64)[rows])
             if self._stamped:
                 stamps = np.array(timestamps_ms, np.float64)[rows]
                 batch = replace(batch, time=np.where(stamps >= 0, stamps / 1000, np.nan))
             valid = np.ones(len(batch), bool)
-            for reason, detail, passed in _checks(batch, found.networks):
-                faults += [(row, reason, detail) for row in rows[valid & ~passed].tolist()]
-                valid &= passed
-            batches = _split(batch, found.networks, valid)
-        bad_rows = {row for row, _, _ in faults}
-        contents = {row: (values[row] or b"")[:CONTENT_BYTES].decode(errors="replace") for row in bad_rows}
-        faults.sort(key=lambda fault: fault[0])
-        rejections = [Rejection(reason, detail, offsets[row], lane, contents[row]) for row, reason, detail in faults]
-        return Decoded(read, batches, rejections)
+            for reason, detail, wrong in [*checks, *_checks(batch, networks)]:
+                if (wrong := wrong & valid).any():
+                    counted = zip(*(each.tolist() for each in np.unique(rows[wrong], return_counts=True)), strict=True)
+                    faults += [Fault(row, reason, detail, events) for row, events in counted]
+                    valid &= ~wrong
+            batches = _split(batch, networks, valid)
+            warnings += self._shaper.doubts(batch.ids)
+        elif self._filters and found.filtered >= _ALL_LEFT_OUT_FROM:
+            warnings.append("--where left out a whole run of messages; `stream-lnet preview` shows what they hold")
+        read = sum(map(len, batches.values())) + sum(fault.events for fault in faults)
+        return Decoded(read, batches, _rejections(faults, values, offsets, lane), found.filtered, warnings)
 
 
-def _in_order(*parts: Found) -> Found:
-    """The events of both readers, in the order of their messages."""
-    if not all(len(part.events) for part in parts):
-        return max(parts, key=lambda part: len(part.events))
-    events = concatenate([part.events for part in parts])
-    order = np.argsort(events.origin, kind="stable")
-    if all(part.networks is None for part in parts):
-        return Found(events.rows(order), None)
-    networks = (
-        pl.repeat("", len(part.events), eager=True) if part.networks is None else part.networks for part in parts
-    )
-    return Found(events.rows(order), pl.concat(networks).gather(order))
+def _checks(batch: EventBatch, networks: pl.Series | None) -> Iterator[Check]:
+    if networks is not None and (networks.str.len_bytes() > MAX_ID_LENGTH).any():
+        too_long = (networks.str.slice(MAX_ID_LENGTH, 1) != "").to_numpy()
+        yield "bad_id", f"the network is over {MAX_ID_LENGTH} characters long", too_long
+    yield "bad_time", "the time is no number or date that is known here (see --time-format)", ~np.isfinite(batch.time)
 
 
-def _checks(batch: EventBatch, networks: pl.Series | None) -> Iterator[tuple[str, str, NDArray[np.bool_]]]:
-    """Each rule's reason and detail, and which events pass it."""
-    if not (fit := _fit(batch.ids, 1)).all():
-        for role, codes in (("source", batch.source_code), ("target", batch.target_code)):
-            yield "bad_id", f"the {role} must have 1 to {MAX_ID_LENGTH} characters", fit[codes]
-    if networks is not None:
-        yield "bad_id", f"the network must have 0 to {MAX_ID_LENGTH} characters", _fit(networks, 0)
-    yield "bad_time", "the time is neither a finite number nor an ISO 8601 date", np.isfinite(batch.time)
-    counts = batch.count
-    yield "bad_count", f"the count must be from 0 to {MAX_COUNT:,}", (counts >= 0) & (counts <= MAX_COUNT)
-
-
-def _fit(ids: pl.Series, shortest: int) -> NDArray[np.bool_]:
-    lengths = ids.str.len_bytes().to_numpy()
-    if lengths.max() > MAX_ID_LENGTH:
-        lengths = ids.str.len_chars().to_numpy()
-    return (shortest <= lengths) & (lengths <= MAX_ID_LENGTH)
+def _rejections(
+    faults: list[Fault], values: Sequence[bytes | None], offsets: Sequence[int], lane: int
+) -> list[Rejection]:
+    """Return one rejection for each message and reason, with the detail of its first fault."""
+    summed: dict[tuple[int, str], Fault] = {}
+    for fault in sorted(faults, key=lambda fault: fault.origin):
+        earlier = summed.get(key := (fault.origin, fault.reason))
+        summed[key] = earlier._replace(events=earlier.events + fault.events) if earlier else fault
+    contents = {row: (values[row] or b"")[:CONTENT_BYTES].decode(errors="replace") for row, _ in summed}
+    return [
+        Rejection(reason, detail, offsets[row], lane, contents[row], events)
+        for row, reason, detail, events in summed.values()
+    ]
 
 
 def _split(batch: EventBatch, networks: pl.Series | None, valid: NDArray[np.bool_]) -> dict[str, EventBatch]:

@@ -1,13 +1,20 @@
 """What the two readers of event messages share: the layout of a message, its limits, and what is found in it."""
 
 import re
+import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from stream_lnet.errors import InputError
-from stream_lnet.messages.batch import EventBatch
+from stream_lnet.messages.batch import EventBatch, concatenate
+from stream_lnet.messages.conditions import Condition
+from stream_lnet.messages.paths import Path, parse_path
+from stream_lnet.messages.shaping import Shaper
 from stream_lnet.messages.text import quoted
+from stream_lnet.messages.timeformats import check_time_format
 from stream_lnet.messages.times import parse_zone
 
 MAX_MESSAGE_BYTES = 2**20  # what a broker takes by default; compression can carry more past it
@@ -27,24 +34,53 @@ class Fields:
     count: str | None = "count"  # None: not read
     network: str | None = "network"
     timezone: str | None = None  # of dates that name none
+    time_format: str | None = None
+    where: tuple[str, ...] = ()  # these three as their flags spell them
+    split: str | None = None
+    rename: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         parse_zone(self.timezone)
+        check_time_format(self.time_format)
+        self.conditions()
+        Shaper(self.split, self.rename)
         paths = self.paths()
         for role, path in paths.items():
+            flag = role.replace("clock", "time")
             if not all(path) or re.search(r'["\\\x00-\x1f\ud800-\udfff]', "".join(path)):
-                raise InputError(f"--{role} is {quoted(getattr(self, role))}: write a name, or a path such as flow.src")
+                raise InputError(f"--{flag} is {quoted(getattr(self, flag))}: write a name, or a path such as flow.src")
             for other, longer in paths.items():
                 if other != role and longer[: len(path)] == path:
                     remedy = "".join(f"; pass --{name} none" for name in (role, other) if name in OPTIONAL)
-                    raise InputError(f"--{role} and --{other} both read the field {quoted('.'.join(path))}{remedy}")
+                    other = other.replace("clock", "time")
+                    raise InputError(f"--{flag} and --{other} both read the field {quoted('.'.join(path))}{remedy}")
 
-    def paths(self) -> dict[str, tuple[str, ...]]:
+    def paths(self) -> dict[str, Path]:
+        """Return the path of each role that is read. In ``DATE+TIME``, the second part has the role "clock"."""
         written = {role: text for role in ROLES if (text := getattr(self, role)) is not None}
-        return {
-            role: tuple(name.replace("\\.", ".") for name in re.split(r"(?<!\\)\.", text))
-            for role, text in written.items()
-        }
+        if self.time and "+" in self.time.strip("+"):
+            written["time"], written["clock"] = self.time.split("+", 1)
+        if self.network == "network" and any(text.startswith("network.") for text in written.values()):
+            del written["network"]  # it is an object, as in the Elastic Common Schema
+        return {role: parse_path(text) for role, text in written.items()}
+
+    def conditions(self) -> list[Condition]:
+        return [Condition.parse(text) for text in self.where]
+
+    def as_flags(self) -> str:
+        """Return the flags of ``run`` that differ from its defaults, in one order and spelling, quoted for a shell.
+
+        >>> Fields("flow.src", time=None, where=("op = r,c",), split=";").as_flags()
+        "--source flow.src --record-time --where op=c,r --split ';'"
+        """
+        words = []
+        for role in ROLES:
+            if (text := getattr(self, role)) != role:
+                words += ["--record-time"] if role == "time" and text is None else [f"--{role}", text or "none"]
+        given = [("--timezone", self.timezone), ("--time-format", self.time_format)]
+        given += [("--where", text) for text in sorted(set(map(str, self.conditions())))]
+        given += [("--split", self.split), *(("--rename", rule) for rule in self.rename)]
+        return shlex.join(words + [word for flag, text in given if text is not None for word in (flag, text)])
 
 
 @dataclass(frozen=True)
@@ -53,3 +89,20 @@ class Found:
 
     events: EventBatch  # each origin is the position of its message; the times mean nothing if they are not read
     networks: pl.Series | None  # of each event, or None if none names one
+    filtered: int = 0  # records left out on purpose
+    warnings: Sequence[str] = ()
+
+
+def merged(parts: Sequence[Found], filtered: int) -> Found:
+    """Return the events of all parts, in the order of their messages."""
+    warnings = [warning for part in parts for warning in part.warnings]
+    parts = [part for part in parts if len(part.events)]
+    events, networks = concatenate([part.events for part in parts]), None
+    if any(part.networks is not None for part in parts):
+        networks = pl.concat(
+            pl.repeat("", len(part.events), eager=True) if part.networks is None else part.networks for part in parts
+        )
+    if len(parts) > 1 and (events.origin[1:] < events.origin[:-1]).any():
+        order = np.argsort(events.origin, kind="stable")
+        events, networks = events.rows(order), None if networks is None else networks.gather(order)
+    return Found(events, networks, filtered, warnings)

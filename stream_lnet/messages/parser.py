@@ -2,140 +2,146 @@
 
 import codecs
 import re
-from collections.abc import Mapping, Sequence
-from operator import attrgetter
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from stream_lnet.messages.batch import NO_EVENTS, EventBatch
-from stream_lnet.messages.fields import MAX_DEPTH, MAX_MESSAGE_BYTES, OPTIONAL, Fields, Found
-from stream_lnet.messages.times import to_seconds
+from stream_lnet.messages.batch import EventBatch, Undecodable
+from stream_lnet.messages.budget import FAILURE, Budget, TooMuchWork
+from stream_lnet.messages.fields import MAX_DEPTH, MAX_MESSAGE_BYTES, Fields, Found, merged
+from stream_lnet.messages.layouts.lines import parse_line
+from stream_lnet.messages.layouts.spans import SpanJoiner
+from stream_lnet.messages.numbering import number_ids
+from stream_lnet.messages.picking import Fault, Picked, Picker
+from stream_lnet.messages.shaping import joined_times
+from stream_lnet.messages.text import quoted
+from stream_lnet.messages.timeformats import message_times
+from stream_lnet.messages.values import LENIENT, WESTERN, decode
 
-Fault = tuple[int, str, str]  # the position of the message, the reason and the detail
-
-_TYPES: dict[str, Any] = {
-    "source": str | int,
-    "target": str | int,
-    "time": float | str,
-    "count": float | None,
-    "network": str | int | None,
-}
-_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"')
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?')
 _ALL_BUT_OPENING = bytes(set(range(256)) - set(b"[{"))
+_SPACE = re.compile(r"\s*+")
+_NOT_JSON = (msgspec.MsgspecError, UnicodeError)
+_decode_lines = msgspec.json.Decoder().decode_lines
+
+
+class Refused(Exception):
+    """A whole message cannot be read. The arguments are the reason and the detail."""
 
 
 class Parser:
-    """Parses messages of one layout. It keeps no state, so threads can share it."""
+    """Parses messages of any layout. It keeps no state, so threads can share it."""
 
     def __init__(self, fields: Fields) -> None:
-        self._timezone = fields.timezone
-        self._attributes: dict[str, list[str]] = {role: [] for role in fields.paths()}
-        event: Any = self._define(fields.paths())
-        self._one = msgspec.json.Decoder(event).decode
-        self._any = msgspec.json.Decoder(event | list[event]).decode
+        self._fields, self._picker = fields, Picker(fields.paths(), fields.conditions(), fields.split)
 
     def parse(self, values: Sequence[bytes | None], rows: Sequence[int]) -> tuple[Found, list[Fault]]:
-        """The events of the messages at these positions, and a fault for each event or message that is unreadable."""
-        events: list[Any] = []
-        faults: list[Fault] = []
-        sizes = []
+        """Return the events of the messages at these positions, and faults for what is unreadable."""
+        picked, parts, spans = Picked(), [], SpanJoiner(complete=False)
         for row in rows:
-            found, refused = ([], []) if (value := values[row]) is None else self._parse(value)
-            events += found
-            faults += [(row, reason, detail) for reason, detail in refused]
-            sizes.append(len(found))
-        if not events:
-            return Found(NO_EVENTS, None), faults
-        source, target = (_text(self._column(events, role)) for role in ("source", "target"))
-        time, count = self._times(self._column(events, "time")), self._counts(events)
-        batch = EventBatch.named(source, target, time, count, np.repeat(np.array(rows, np.int64), sizes))
-        return Found(batch, self._networks(events)), faults
-
-    def _define(self, paths: Mapping[str, tuple[str, ...]]) -> type:
-        """A struct for the object that these paths start in. Its other fields are skipped unread."""
-        members: list[Any] = []
-        names = {f"field{index}": name for index, name in enumerate(dict.fromkeys(p[0] for p in paths.values()))}
-        for attribute, name in names.items():
-            inner = {role: path[1:] for role, path in paths.items() if path[0] == name}
-            for role in inner:
-                self._attributes[role].append(attribute)
-            kind = self._define(inner) if all(inner.values()) else _TYPES[next(iter(inner))]
-            members.append((attribute, kind | None, None) if inner.keys() <= OPTIONAL else (attribute, kind))
-        return msgspec.defstruct("Event", members, rename=names, kw_only=True, gc=False)
-
-    def _parse(self, value: bytes) -> tuple[list[Any], list[tuple[str, str]]]:
-        if len(value) > MAX_MESSAGE_BYTES:
-            return [], [("too_large", f"the message has {len(value):,} bytes; the limit is {MAX_MESSAGE_BYTES:,}")]
-        value = value.removeprefix(codecs.BOM_UTF8)
-        refused: list[tuple[str, str]] = []
-        try:
+            if (message := values[row]) is None:
+                continue
             try:
-                parsed = self._any(value)
-                found = parsed if isinstance(parsed, list) else [parsed]
-            except msgspec.ValidationError:
-                found, refused = self._salvage(value)
-            if not _too_deep(value, len(found)):
-                return found, refused
-        except (msgspec.DecodeError, UnicodeError) as error:
-            return [], [("malformed", str(error) if value else "the message is empty")]
-        except RecursionError:
-            pass
-        return [], [("too_deep", f"the message nests more than {MAX_DEPTH} levels deep")]
+                value, broken = parse_message(message)
+            except Refused as refusal:
+                picked.faults.append(Fault(row, *refusal.args))
+                continue
+            if broken:
+                picked.faults.append(Fault(row, "malformed", "a line is neither JSON nor of a known layout", broken))
+            self._picker.pick(value, row, len(message), picked, spans)
+            if spans:
+                self._picker.pick_edges(spans, picked, last=True)
+                spans = SpanJoiner(complete=False)
+            if picked.is_full:
+                parts.append(self._events(picked))
+        if picked.rows:
+            parts.append(self._events(picked))
+        return merged(parts, picked.filtered), picked.faults
 
-    def _salvage(self, value: bytes) -> tuple[list[Any], list[tuple[str, str]]]:
-        """Take an array event by event, so that a bad one costs only itself."""
-        is_array = value.lstrip().startswith(b"[")
-        parts: Any = msgspec.json.decode(value, type=list[msgspec.Raw] if is_array else msgspec.Raw)
-        found, refused = [], []
-        for index, part in enumerate(parts if is_array else [parts]):
-            try:
-                found.append(self._one(part))
-            except msgspec.ValidationError as error:
-                refused.append(("invalid", f"event {index}: " * is_array + str(error)))
-        return found, refused
-
-    def _column(self, events: list[Any], role: str) -> list[Any]:
-        if role not in self._attributes:
-            return [None] * len(events)
-        first, *deeper = self._attributes[role]
-        column = list(map(attrgetter(first), events))
-        for attribute in deeper:
-            column = [getattr(parent, attribute, None) for parent in column]
-        return column
-
-    def _times(self, column: list[float | str]) -> NDArray[np.float64]:
-        try:
-            return to_seconds(pl.Series(column, dtype=pl.Float64))
-        except TypeError:
-            return to_seconds(_text(column), timezone=self._timezone)
-
-    def _counts(self, events: list[Any]) -> NDArray[np.float64]:
-        column = self._column(events, "count")
-        if column.count(None) == len(column):
-            return np.ones(len(column))
-        return pl.Series(column, dtype=pl.Float64).fill_null(1.0).to_numpy(writable=True)
-
-    def _networks(self, events: list[Any]) -> pl.Series | None:
-        column = self._column(events, "network")
-        if column.count(None) == len(column):
-            return None
-        return _text(["" if name is None else name for name in column])
+    def _events(self, picked: Picked) -> Found:
+        cells, origins = picked.take(self._picker.roles)
+        complete = np.ones(len(cells), bool)
+        for role in ("source", "target", "time"):
+            if role in cells.columns and len(lacking := np.flatnonzero(cells[role].is_null().to_numpy() & complete)):
+                complete[lacking] = False
+                detail = f"the {role}, {quoted(getattr(self._fields, role))}, is missing or is no text or number"
+                for origin, first, events in zip(*np.unique(origins[lacking], True, False, True), strict=True):
+                    start, end = np.searchsorted(origins, [origin, origin + 1])
+                    place = f"event {lacking[first] - start}: " * int(end - start > 1)
+                    picked.faults.append(Fault(int(origin), "invalid", place + detail, int(events)))
+        cells, origins = cells.filter(complete), origins[complete]
+        warnings: list[str] = []
+        time, count = np.zeros(len(cells)), np.ones(len(cells))
+        if "time" in cells.columns:
+            texts = joined_times(cells["time"], cells["clock"]) if "clock" in cells.columns else cells["time"]
+            time = message_times(texts, self._fields.time_format, self._fields.timezone, warnings)
+        if "count" in cells.columns:
+            count = (
+                cells["count"].fill_null("1").str.strip_chars().cast(pl.Float64, strict=False).to_numpy(writable=True)
+            )
+        named = "network" in cells.columns and cells["network"].null_count() < len(cells)
+        ids, codes = number_ids(pl.concat([cells["source"], cells["target"]], rechunk=True))
+        # A copy, since a selection of strings holds on to the memory of them all.
+        ids = pl.Series(ids.to_list(), dtype=pl.String)
+        batch = EventBatch(ids, codes[: len(cells)], codes[len(cells) :], time, count, origins)
+        return Found(batch, cells["network"].fill_null("") if named else None, warnings=warnings)
 
 
-def _text(column: list[Any]) -> pl.Series:
+def parse_message(message: bytes) -> tuple[Any, int]:
+    """Return the value of a message, which is a list if it has several lines, and the number of unreadable lines."""
+    if isinstance(message, Undecodable):
+        raise Refused("malformed", message.detail)
+    if len(message) > MAX_MESSAGE_BYTES:
+        raise Refused("too_large", f"the message has {len(message):,} bytes; the limit is {MAX_MESSAGE_BYTES:,}")
+    if len(message) > 2 * MAX_DEPTH and _too_deep(message):
+        raise Refused("too_deep", f"the message nests more than {MAX_DEPTH} levels deep")
     try:
-        return pl.Series(column, dtype=pl.String)
-    except TypeError:
-        return pl.Series(list(map(str, column)), dtype=pl.String)
+        return decode(message), 0
+    except _NOT_JSON as error:
+        cause = str(error) if message.strip() else "the message is empty"
+    except RecursionError:
+        raise Refused("too_deep", f"the message nests more than {MAX_DEPTH} levels deep") from None
+    text = message.removeprefix(codecs.BOM_UTF8).decode(errors=WESTERN)
+    if values := _documents(text):
+        return values, 0
+    broken, budget = 0, Budget(len(message))
+    try:
+        for line in filter(None, map(str.strip, text.split("\n"))):
+            if (value := parse_line(line)) is None:
+                broken += 1
+                budget.spend(FAILURE)
+            else:
+                values.append(value)
+    except TooMuchWork:
+        values = []
+    if not values:
+        raise Refused("malformed", cause)
+    return values, broken
 
 
-def _too_deep(value: bytes, events: int) -> bool:
-    """For valid JSON. Counting brackets clears nearly every message: those of sibling events cannot nest."""
-    if len(value) <= 2 * MAX_DEPTH or len(value.translate(None, _ALL_BUT_OPENING)) - max(events - 1, 0) <= MAX_DEPTH:
+def _documents(text: str) -> list[Any]:
+    """Return the JSON objects and arrays that make up the whole text, or none."""
+    if not text.lstrip().startswith(("{", "[")):
+        return []
+    try:
+        return _decode_lines(text)
+    except (*_NOT_JSON, RecursionError):
+        values, end = [], 0
+    try:
+        while (start := _SPACE.match(text, end).end()) < len(text):  # type: ignore[union-attr]
+            value, end = LENIENT.raw_decode(text, start)
+            values.append(value)
+    except (ValueError, RecursionError):
+        return []
+    return values
+
+
+def _too_deep(value: bytes) -> bool:
+    """Counting the opening brackets clears most messages."""
+    if len(value.translate(None, _ALL_BUT_OPENING)) <= MAX_DEPTH:
         return False
     folded = np.frombuffer(_STRING.sub(b"", value), np.uint8) | 0x20  # turns [ and ] into { and }
     steps = (folded == ord("{")).astype(np.int32) - (folded == ord("}"))

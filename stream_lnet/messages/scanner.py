@@ -15,7 +15,8 @@ from stream_lnet.compiled import compiled, inlined
 from stream_lnet.messages import tokens
 from stream_lnet.messages.batch import NO_EVENTS, EventBatch
 from stream_lnet.messages.fields import MAX_DEPTH, MAX_MESSAGE_BYTES, OPTIONAL, ROLES, Fields, Found
-from stream_lnet.messages.times import numbers_to_seconds, to_seconds
+from stream_lnet.messages.timeformats import SERIAL, message_times
+from stream_lnet.messages.times import TICKS_PER_SECOND, numbers_to_seconds
 from stream_lnet.messages.tokens import CLOSE_ARRAY, CLOSE_OBJECT, COMMA, NO, OPEN_ARRAY, OPEN_OBJECT, QUOTE, byte
 
 _SOURCE, _TARGET, _TIME, _COUNT, _NETWORK = map(ROLES.index, ("source", "target", "time", "count", "network"))
@@ -34,11 +35,16 @@ class Scanner:
     """Scans messages of one layout. It keeps no state, so threads can share it."""
 
     def __init__(self, fields: Fields) -> None:
-        self._timezone = fields.timezone
+        self._timezone, self._format = fields.timezone, fields.time_format
+        self._unit = self._format if self._format in TICKS_PER_SECOND else None
         paths = fields.paths()
+        numbers_are_epochs = self._format != SERIAL and "%" not in (self._format or "")
+        self._applies = paths.pop("clock", None) is None and not fields.where and numbers_are_epochs
         steps = list(dict.fromkeys(path[:depth] for path in paths.values() for depth in range(1, len(path) + 1)))
         roles = {path: ROLES.index(role) for role, path in paths.items()}
-        self._needed = sum(1 << steps.index(path) for role, path in paths.items() if role not in OPTIONAL)
+        # Where a longer path leads nowhere, the parser may still find it in a key with dots.
+        needed = [path for role, path in paths.items() if role not in OPTIONAL or len(path) > 1]
+        self._needed = sum(1 << steps.index(path) for path in needed)
         self._spellings, keys = b"", []
         for step in steps:
             spelling = b'"%b"' % step[-1].encode()
@@ -50,7 +56,7 @@ class Scanner:
     def scan(self, values: Sequence[bytes | None]) -> tuple[Found, list[int]]:
         """The events of the plain messages, and the positions of the other messages."""
         nothing = Found(NO_EVENTS, None), list(range(len(values)))
-        if len(self._keys) > _MOST_KEYS:
+        if len(self._keys) > _MOST_KEYS or not self._applies:
             return nothing
         parts = [self._spellings, *(value or b"" for value in values), tokens.PADDING]
         starts = np.cumsum(np.fromiter(map(len, parts), np.int64, len(parts)) + 1)[:-1]
@@ -62,14 +68,15 @@ class Scanner:
             return nothing
         rows = np.repeat(np.arange(len(values)), sizes.clip(0))
         codes, numbers = codes[:, : len(rows)], numbers[:, : len(rows)]
-        time = numbers_to_seconds(numbers[0])
+        time, warnings = numbers_to_seconds(numbers[0], self._unit), list[str]()
         if len(spelled := np.flatnonzero(codes[_TIME] != _ABSENT)):
-            time[spelled] = to_seconds(ids.gather(codes[_TIME, spelled]), timezone=self._timezone)
+            time[spelled] = message_times(ids.gather(codes[_TIME, spelled]), self._format, self._timezone, warnings)
         networks = None
         if (codes[_NETWORK] != _ABSENT).any():
             networks = pl.concat([pl.Series([""]), ids], rechunk=True).gather(codes[_NETWORK] + 1)
         batch = EventBatch(ids, codes[_SOURCE].copy(), codes[_TARGET].copy(), time, numbers[1].copy(), rows)
-        return Found(batch.compacted() if len(spelled) else batch, networks), np.flatnonzero(sizes < 0).tolist()
+        found = Found(batch.compacted() if len(spelled) else batch, networks, warnings=warnings)
+        return found, np.flatnonzero(sizes < 0).tolist()
 
 
 @compiled

@@ -49,7 +49,7 @@ def test_nested_paths_and_the_records_own_time():
         (b"\xff\xfe", "malformed"),
         (b"7", "invalid"),
         ({"source": "a", "time": 1}, "invalid"),
-        (GOOD | {"source": 1.5}, "invalid"),
+        (GOOD | {"source": True}, "invalid"),
         (GOOD | {"source": ""}, "bad_id"),
         (GOOD | {"target": "x" * 257}, "bad_id"),
         (GOOD | {"network": "x" * 257}, "bad_id"),
@@ -85,7 +85,7 @@ SPOILT = st.builds(lambda key, value: GOOD | {key: value}, st.sampled_from([*GOO
 @given(st.lists(st.binary() | JSON | SPOILT | st.just(GOOD), max_size=6))
 def test_whatever_comes_events_read_are_those_kept_and_those_rejected(values):
     decoded = decode(*values)
-    assert decoded.read == sum(map(len, decoded.batches.values())) + len(decoded.rejections)
+    assert decoded.read == sum(map(len, decoded.batches.values())) + sum(each.events for each in decoded.rejections)
 
 
 def test_two_roles_cannot_share_a_field():

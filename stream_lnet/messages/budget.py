@@ -1,0 +1,26 @@
+"""A bound on the work that one message can cause, in proportion to its size."""
+
+MAX_RECORD_EVENTS = 10_000  # that the lists of one record may come to
+
+# Work is counted in characters that are copied or parsed. These are the prices of the other steps.
+STEP, EVENT, FAILURE = 16, 64, 512
+_PER_BYTE = 64  # so a message gives at most one event for each of its bytes
+_FREE = 4096
+
+
+class TooMuchWork(Exception):
+    """A message multiplies out to far more than its size."""
+
+
+class Budget:
+    """What is left to spend on one message."""
+
+    __slots__ = ("left",)
+
+    def __init__(self, size: int) -> None:
+        self.left = _FREE + _PER_BYTE * size
+
+    def spend(self, work: int) -> None:
+        self.left -= work
+        if self.left < 0:
+            raise TooMuchWork("it holds more events, or unreadable parts, than its size allows")

@@ -1,0 +1,61 @@
+"""What some records hold, for a user who has yet to name the fields."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+from stream_lnet.messages.budget import Budget, TooMuchWork
+from stream_lnet.messages.layouts.base import Query, Record
+from stream_lnet.messages.layouts.spans import Span
+from stream_lnet.messages.layouts.unpacking import unpack
+from stream_lnet.messages.names import role_of
+from stream_lnet.messages.parser import Refused, parse_message
+from stream_lnet.messages.paths import leaves
+from stream_lnet.messages.text import printable, quoted
+
+_MESSAGES, _RECORDS, _LEAVES = 100, 10, 500  # looked at: in all, of each message, and of each record
+_LISTED = 30  # paths
+
+
+def looks_like_event(record: Record) -> bool:
+    """Whether the fields of a record, or of the objects just inside it, have the usual names of both ends."""
+    names = list(islice(record, _LEAVES))
+    names += [f"{key}.{inner}" for key in names if type(record[key]) is dict for inner in islice(record[key], _LISTED)]
+    return {"source", "target"} <= {found[0] for found in map(role_of, names) if found}
+
+
+def guess_records(value: Any, size: int, seen: set[str], asked: Sequence[str] = ()) -> Iterator[Any]:
+    """Yield what `unpack` finds in a value when no flag says where the ends are."""
+    with suppress(TooMuchWork, RecursionError):
+        yield from unpack(value, Query(asked, looks_like_event, True, Budget(size)), seen)
+
+
+def describe_paths(values: Sequence[bytes | None]) -> str:
+    """Return one line with the paths that some messages have, and the flags that their names suggest.
+
+    >>> describe_paths([b'{"flow": {"src": "a", "dst": "b"}, "ts": 5}'])
+    'The messages have flow.src, flow.dst, ts. Try --source flow.src --target flow.dst --time ts.'
+    """
+    paths, messages, spans = Counter[str](), list(islice(filter(None, values), _MESSAGES)), False
+    for message in messages:
+        with suppress(Refused):
+            for record in islice(guess_records(parse_message(message)[0], len(message), set()), _RECORDS):
+                spans |= type(record) is Span
+                if type(record) is dict:
+                    paths.update(dict.fromkeys((path for path, _ in islice(leaves(record), _LEAVES)), 1))
+    if spans:
+        return "The messages hold spans, which are joined only within a message, and need no --source or --target."
+    if not paths:
+        start = f" The first is {quoted(messages[0][:100].decode(errors='replace'))}." if messages else ""
+        return f"The messages hold no JSON objects, and no lines of a known layout.{start}"
+    flags = {}
+    for role in ("source", "target", "time"):
+        ranked = [(found[1], path) for path in paths if (found := role_of(path)) and found[0] == role]
+        if ranked and (best := min(ranked)[1]) != role:
+            flags[role] = best
+    listed = sorted(paths, key=lambda path: (path not in flags.values(), -paths[path]))
+    line = "The messages have " + ", ".join(path[:100] for path in listed[:_LISTED]) + ", ..." * (len(paths) > _LISTED)
+    advice = " ".join(f"--{role} {path[:100]}" for role, path in flags.items())
+    return printable(f"{line}. Try {advice}." if advice else f"{line}. Name them with --source, --target and --time.")

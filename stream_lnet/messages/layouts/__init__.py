@@ -1,0 +1,1 @@
+"""The layouts in which tools write their records: lines of text, envelopes and traces."""

@@ -1,0 +1,85 @@
+"""JSON values: parsed as leniently as their writers need, and turned into the text of a cell."""
+
+import codecs
+import json
+import re
+from typing import Any
+
+import msgspec
+
+WESTERN = "stream_lnet.cp1252"  # an error handler: the bytes that are not UTF-8 are cp1252
+
+# An object with just one of these keys stands for its value: Avro's unions, MongoDB, OTLP and DynamoDB.
+_BOXES = {"string", "int", "long", "float", "double", "$oid", "$date", "$numberLong", "$numberInt", "$numberDouble"}
+_BOXES |= {"stringValue", "intValue", "doubleValue", "boolValue", "S", "N"}
+_INSTANTS = (("seconds", "nanos"), ("epochSecond", "nano"), ("_seconds", "_nanoseconds"))
+_MOST_DIGITS = 4000  # of an integer; Python converts no more than 4,300
+
+decode = msgspec.json.Decoder().decode
+LENIENT = json.JSONDecoder(strict=False, parse_int=lambda text: int(text) if len(text) < _MOST_DIGITS else text)
+
+
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error(WESTERN, _as_western)
+
+
+def parse_json(text: str) -> Any:
+    """Return the object or array that a text holds, or None. NaN and a last comma too many are allowed."""
+    text = text.strip()
+    if not text.startswith(("{", "[")):
+        return None
+    try:
+        return decode(text)
+    except (msgspec.MsgspecError, RecursionError, UnicodeError):
+        try:
+            return LENIENT.decode(re.sub(r",\s*+\}$", "}", text.removesuffix(",")))
+        except (ValueError, RecursionError):
+            return None
+
+
+def cell_text(value: Any) -> str | None:
+    """Return a string or a number as the text of a cell, and None for anything else.
+
+    >>> cell_text(12.0), cell_text({"string": "web"}), cell_text(True)
+    ('12', 'web', None)
+    """
+    kind = type(value)
+    if kind is str:  # JSON can spell half a surrogate pair
+        return value if value.isascii() else value.encode(errors="backslashreplace").decode()
+    if kind is int:
+        return str(value)
+    if kind is float:
+        return repr(value).removesuffix(".0") if value == value else None
+    if kind is dict and len(value) == 1 and next(iter(value)) in _BOXES:
+        return cell_text(*value.values())
+    return None
+
+
+def time_text(value: Any) -> str | None:
+    """Like `cell_text`, and also for the arrays and objects in which Jackson and Protobuf write a time.
+
+    >>> time_text([2024, 1, 15, 10, 0]), time_text({"seconds": 1700000000, "nanos": 5000000})
+    ('2024-01-15T10:00:00.000000', '1700000000.005000')
+    """
+    if type(value) is list:
+        if not (3 <= len(value) <= 7 and all(type(part) is int for part in value)):
+            return None
+        year, month, day, hour, minute, second, nanos = [*value, 0, 0, 0, 0][:7]
+        if not (1000 <= year <= 9999 and 1 <= month <= 12):
+            return None
+        return f"{year}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{nanos // 1000:06}"
+    if type(value) is dict and len(value) <= 2:
+        for whole, fraction in _INSTANTS:
+            if whole in value and value.keys() <= {whole, fraction} and type(nanos := value.get(fraction, 0)) is int:
+                return f"{cell_text(value[whole])}.{nanos // 1000:06}"
+    return cell_text(value)
+
+
+def shown_text(value: Any) -> str:
+    """Return a value as ``--where`` compares it: true and false are spelled out, and what is missing is empty."""
+    return str(value).lower() if type(value) is bool else (cell_text(value) or "").strip()
