@@ -31,6 +31,7 @@ ROLES = ("source", "target", "time", "count", "network")
 FIXED = ("topic", "sums", "bin_width", "parallelism", "paths")  # what a checkpoint cannot be taken up without
 # These warn at every start of things that do not concern a job in one process.
 NOISY_LOGGERS = (
+    "connector.kafka.sink.internal.TransactionAbortStrategyImpl",
     "connector.kafka.source.KafkaSourceBuilder",
     "kafka.shaded.org.apache.kafka.common.utils.AppInfoParser",
     "metrics.MetricGroup",

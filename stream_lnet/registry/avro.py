@@ -12,6 +12,7 @@ import msgspec
 from fastavro import _read_py
 from fastavro.read import LOGICAL_READERS
 
+from stream_lnet.registry.budget import BUDGET
 from stream_lnet.registry.client import Schema
 from stream_lnet.registry.frames import BadSchema, Reader
 from stream_lnet.registry.numbers import decimal_number
@@ -28,22 +29,29 @@ def reader(schema: Schema) -> Reader:
         for text in schema.references.values():
             fastavro.parse_schema(msgspec.json.decode(text), named)
         adapter = _Adapter(named)
-        parsed = fastavro.parse_schema(adapter.adapt(fastavro.parse_schema(msgspec.json.decode(schema.text), named)))
+        adapted = adapter.adapt(fastavro.parse_schema(msgspec.json.decode(schema.text), named))
+        # fastavro parses any schema but a record's again for each message. A record around it adds no bytes.
+        wrapped = not (isinstance(adapted, dict) and adapted["type"] == "record")
+        wrapper = {"type": "record", "name": "_wrapper", "fields": [{"name": "value", "type": adapted}]}
+        parsed = fastavro.parse_schema(wrapper if wrapped else adapted)
     except Exception as error:  # fastavro raises errors of any class on a malformed schema
         raise BadSchema(f"it is not valid Avro ({type(error).__name__}: {error})") from None
-    if parsed in ("bytes", {"type": "bytes"}):  # Confluent's serializers write these bare
+    if adapted in ("bytes", {"type": "bytes"}):  # Confluent's serializers write these bare
         return bytes
     # The compiled decoder has no limit on its depth, so a deeply nested message would crash the process.
     decode: Any = _read_py.schemaless_reader if adapter.recursive else fastavro.schemaless_reader
+    counted = adapter.counted
     open_stream = _CountingStream if adapter.empty_items else BytesIO
-    encode: Any = str.encode if parsed in ("string", {"type": "string"}) else _encode
+    encode: Any = str.encode if adapted in ("string", {"type": "string"}) else _encode
 
     def read(payload: bytes) -> bytes:
+        if counted:
+            BUDGET.renew()
         stream = open_stream(payload)
         record = decode(stream, parsed)
-        if stream.read(1):
+        if stream.tell() < len(payload):
             raise ValueError("bytes are left over")
-        return encode(record)
+        return encode(record["value"] if wrapped else record)
 
     return read
 
@@ -52,9 +60,10 @@ class _Adapter:
     """Rewrites a parsed schema to stand alone, with our logical types and without what decoding does not need."""
 
     def __init__(self, named: dict[str, Any]) -> None:
-        self.recursive = self.empty_items = False
+        self.recursive = self.empty_items = self.counted = False
         self._named = named
         self._open: set[str] = set()
+        self._records: dict[str, dict[str, Any]] = {}  # as rewritten, by their new names
         self._defined: set[str] = set()
 
     def adapt(self, schema: Any) -> Any:
@@ -65,9 +74,9 @@ class _Adapter:
         if schema["type"] in ("record", "error", "enum", "fixed"):
             return self._define(schema)
         if schema["type"] == "map":
-            return {"type": "map", "values": self.adapt(schema["values"])}
+            return {"type": "map", "values": self._count(self.adapt(schema["values"]))}
         if schema["type"] == "array":
-            return {"type": "array", "items": self._items(schema["items"])}
+            return {"type": "array", "items": self._count(self._items(schema["items"]))}
         return _logical(schema, {"type": schema["type"]})
 
     def _define(self, schema: dict[str, Any]) -> Any:
@@ -80,11 +89,26 @@ class _Adapter:
         if "fields" not in schema:
             return _logical(schema, kept)
         self._open.add(name)
+        self._records[kept["name"]] = kept
         fields = [{"name": field["name"], "type": self.adapt(field["type"])} for field in schema["fields"]]
         self._open.remove(name)
         if former := {alias: field["name"] for field in schema["fields"] for alias in field.get("aliases", ())}:
-            kept |= {"logicalType": f"{_OURS}renamed", "former": former}
-        return kept | {"type": "record", "fields": fields}
+            kept |= {"logicalType": f"{_OURS}finished", "former": former}
+        kept |= {"type": "record", "fields": fields}
+        if "counted" in kept:  # it holds an array of itself, met before its fields were known
+            self._count([field["type"] for field in fields])
+        return kept
+
+    def _count(self, adapted: Any) -> Any:
+        """Have the budget pay for every record in a type that repeats. Other records are spared the call."""
+        if isinstance(adapted, list):
+            return [self._count(branch) for branch in adapted]
+        record = self._records.get(adapted if isinstance(adapted, str) else adapted.get("name"))
+        if record is not None and not record.get("counted"):
+            record |= {"logicalType": f"{_OURS}finished", "counted": True}
+            self.counted = True
+            self._count([field["type"] for field in record.get("fields", ())])
+        return adapted
 
     def _items(self, schema: Any) -> Any:
         """Items that take no bytes hold nothing. Each becomes a read of no bytes, which the stream can count."""
@@ -148,10 +172,10 @@ def _seconds(ticks: int) -> Callable[..., float]:
     return lambda value, writer, reader: value / ticks
 
 
-def _with_former_names(record: dict[str, Any], schema: dict[str, Any], _: object) -> dict[str, Any]:
-    for alias, name in schema["former"].items():
+def _finished(record: dict[str, Any], schema: dict[str, Any], _: object) -> dict[str, Any]:
+    for alias, name in schema.get("former", {}).items():
         record.setdefault(alias, record[name])
-    return record
+    return BUDGET.spend_on(record) if "counted" in schema else record
 
 
 _LOGICAL_TYPES: list[tuple[str, str, Any]] = [
@@ -162,6 +186,6 @@ _LOGICAL_TYPES: list[tuple[str, str, Any]] = [
     ("int", "date", _date),
     *((kind, "decimal", lambda data, schema, _: decimal_number(data, schema["scale"])) for kind in ("bytes", "fixed")),
     ("fixed", "uuid", lambda data, *_: str(UUID(bytes=data))),
-    ("record", "renamed", _with_former_names),
+    ("record", "finished", _finished),
 ]
 LOGICAL_READERS.update({f"{kind}-{_OURS}{name}": convert for kind, name, convert in _LOGICAL_TYPES})

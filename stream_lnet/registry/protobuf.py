@@ -14,6 +14,7 @@ import msgspec
 from google.protobuf.descriptor import Descriptor, FieldDescriptor
 from google.protobuf.message_factory import GetMessageClass
 
+from stream_lnet.registry.budget import BUDGET
 from stream_lnet.registry.client import Schema
 from stream_lnet.registry.descriptors import message_types
 from stream_lnet.registry.frames import Reader
@@ -37,6 +38,7 @@ def reader(schema: Schema) -> Reader:
     def read(payload: bytes) -> bytes:
         indexes, start = ((0,), 1) if payload[:1] == b"\0" else _indexes(payload)
         parse, convert = decoder(indexes)
+        BUDGET.renew()
         return _encode(convert(parse(payload[start:])))
 
     return read
@@ -65,8 +67,12 @@ class _Converters:
 
     def of(self, kind: Descriptor) -> Convert:
         if kind.full_name not in self._made:
-            self._made[kind.full_name] = self._well_known(kind) or self._plain(kind)
+            self._made[kind.full_name] = self._well_known(kind) or self._counted(kind)
         return self._made[kind.full_name]
+
+    def _counted(self, kind: Descriptor) -> Convert:
+        plain = self._plain(kind)
+        return lambda message: BUDGET.spend_on(plain(message))
 
     def _plain(self, kind: Descriptor) -> Convert:
         plan = [(field.name, field.has_presence, self._field(field)) for field in kind.fields]

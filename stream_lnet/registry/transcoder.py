@@ -11,6 +11,7 @@ from stream_lnet.errors import InputError
 from stream_lnet.messages.batch import Undecodable
 from stream_lnet.messages.fields import MAX_MESSAGE_BYTES
 from stream_lnet.messages.text import printable, quoted
+from stream_lnet.registry.budget import TOO_LARGE
 from stream_lnet.registry.client import Client, Schema, UnknownSchema
 from stream_lnet.registry.frames import HEADER_BYTES, BadSchema, Reader, is_framed, schema_id
 
@@ -50,7 +51,7 @@ class Transcoder:
                 continue
             try:
                 if len(value) > MAX_MESSAGE_BYTES or len(text := read(value[HEADER_BYTES:])) > MAX_MESSAGE_BYTES:
-                    raise BadSchema(f"the message, or its JSON, is over the limit of {MAX_MESSAGE_BYTES:,} bytes")
+                    raise BadSchema(TOO_LARGE)
                 results[row] = text
             except Exception as error:  # on arbitrary bytes, the decoding libraries raise errors of any class
                 results[row] = Undecodable(value, f"schema {schema_id(value)}: {_describe(error)}")

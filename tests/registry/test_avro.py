@@ -81,6 +81,11 @@ def test_a_union_of_referenced_records_carries_several_kinds_of_event(mock):
     assert list(map(json.loads, found)) == [value, {"source": value}]
 
 
+def test_an_array_of_records_is_an_array_of_events():
+    hosts = [{"name": "a", "port": None}, {"name": "b", "port": 1}]
+    assert as_json({"type": "array", "items": HOST}, hosts) == hosts
+
+
 def test_json_sent_as_one_string_or_as_bytes_is_unwrapped():
     assert as_json("string", '{"a": 1}') == {"a": 1}
     assert reader(Schema("AVRO", '"bytes"'))(b'{"a": 1}') == b'{"a": 1}'

@@ -3,6 +3,7 @@
 import json
 import random
 import sys
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -12,7 +13,7 @@ from stream_lnet.errors import InputError
 from stream_lnet.messages.batch import Undecodable
 from stream_lnet.registry import transcoder
 from stream_lnet.registry.frames import needs_registry
-from tests.registry.rig import EDGE, EVENT, avro, framed
+from tests.registry.rig import EDGE, EVENT, avro, framed, record
 
 
 def test_there_is_none_without_the_flag():
@@ -57,6 +58,26 @@ def test_a_bad_message_keeps_its_bytes_and_costs_only_itself(mock):
     assert refused == list(bad)
     for value, words in zip(refused, bad.values(), strict=True):
         assert words in value.detail
+
+
+@pytest.mark.parametrize("kind", ["AVRO", "PROTOBUF"])
+def test_a_message_that_would_swell_is_stopped_early(mock, kind):
+    if kind == "AVRO":
+        wide = record("Wide", flag="boolean", **{f"field{number}": "null" for number in range(30)})
+        schema = record(first=["null", wide], rest={"type": "array", "items": record("Item", wide="Wide")})
+        small, large = (b"\0" + avro("long", items) + bytes(items + 1) for items in (2000, 200_000))
+    else:
+        wide = "".join(f"int32 field{number} = {number};" for number in range(1, 31))
+        schema = f'syntax = "proto3"; message Edge {{ repeated Wide rest = 1; }} message Wide {{ {wide} }}'
+        small, large = (b"\0" + b"\x0a\0" * items for items in (2000, 200_000))
+    number, transcode = mock.add(schema, kind), mock.transcoder()
+    assert [len(json.loads(text)["rest"]) for text in transcode([framed(number, small)] * 5)] == [2000] * 5
+    tracemalloc.start()
+    try:
+        assert "over the limit" in transcode([framed(number, large)])[0].detail
+        assert tracemalloc.get_traced_memory()[1] < 30 * 2**20  # all of it would take 160 MB, and its JSON 80
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_schema_that_a_replica_gets_a_moment_late_is_found(mock):
