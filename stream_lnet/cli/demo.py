@@ -21,7 +21,7 @@ def demo(
     """Watch a simulated web shop: a night and a morning of calls among its services, in about a minute.
 
     It learns two days of routine, then prints the alerts beside what was planted, and serves the live page.
-    Needs no broker.
+    In a terminal the page stays up until Ctrl-C. Needs no broker.
 
     Examples:
       stream-lnet demo

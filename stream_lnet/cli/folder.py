@@ -1,12 +1,16 @@
 """The folder of ``--out``: the tables and the report."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+
+import polars as pl
 
 from stream_lnet.errors import InputError
 from stream_lnet.logs import tables
 from stream_lnet.logs.log import Log
 from stream_lnet.logs.outcome import Outcome
+from stream_lnet.messages.batch import Rejection
 from stream_lnet.messages.text import printable
 from stream_lnet.messages.times import parse_zone
 from stream_lnet.messages.updates import Embeddings, Status
@@ -44,8 +48,19 @@ def write_results(out: Path, log: Log, board: Board, outcome: Outcome, embedding
     tables.write_temporal(board.timeline(""), out / "temporal.csv", log.dates, log.timezone)
     log.bad.write(out / "rejected.csv")
     board.on_embeddings("", embeddings)
-    board.on_status(
-        Status(events_read=log.rows_read, events_counted=log.rows_read - len(log.bad), rejected=log.bad.by_reason)
-    )
+    board.files, samples = _reject_samples(out / "rejected.csv")
+    status = Status(events_read=log.rows_read, events_counted=log.rows_read - len(log.bad))
+    board.on_status(replace(status, rejected=log.bad.by_reason, reject_samples=samples))
     board.finish()
     write_report(board, out / "report.html")
+
+
+def _reject_samples(path: Path) -> tuple[list[str], list[Rejection]]:
+    """Return the first rejected row of each reason, and the name of each one's file."""
+    with path.open("rb") as file:
+        rows = pl.scan_csv(file, infer_schema=False).unique("reason", keep="first").fill_null("").collect()
+    samples = [
+        Rejection(row["reason"], row["cause"], int(row["line"]), place, row["content"])
+        for place, row in enumerate(rows.iter_rows(named=True))
+    ]
+    return [Path(name).name for name in rows["file"]], samples

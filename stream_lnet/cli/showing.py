@@ -1,5 +1,8 @@
 """The work of ``demo``: the story through the engine or through Kafka, told beside its truth."""
 
+import signal
+import sys
+import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, islice, takewhile
@@ -10,6 +13,7 @@ from simulators.workload import Workload
 from stream_lnet.cli.feeds import paced_batches, simulated_batches
 from stream_lnet.cli.folder import make_folder
 from stream_lnet.cli.options import HttpFlags
+from stream_lnet.cli.signals import on_signals
 from stream_lnet.cli.terminal import note, print_alert, say
 from stream_lnet.kafka.connection import Connection
 from stream_lnet.logs import tables
@@ -51,13 +55,23 @@ def show(
         else:
             _through_kafka(batches, settings, [board, narrator], *destination)
         board.finish()
-    narrator.sum_up()
-    if out is None:
-        note("Next: stream-lnet replay YOUR_LOG.csv --out results")
-    else:
-        tables.write_alerts(narrator.outcome.messages, out / "alerts.csv", dates=True)
-        write_report(board, out / "report.html")
-        note(f"Open {out / 'report.html'} for the picture.")
+        narrator.sum_up()
+        if out is None:
+            note("Next: stream-lnet replay YOUR_LOG.csv --out results")
+        else:
+            tables.write_alerts(narrator.outcome.messages, out / "alerts.csv", dates=True)
+            write_report(board, out / "report.html")
+            note(f"Open {out / 'report.html'} for the picture.")
+        if all(stream and stream.isatty() for stream in (sys.stdin, sys.stdout)):
+            _wait_for_the_user(url)
+
+
+def _wait_for_the_user(url: str) -> None:
+    leaving = threading.Event()
+    with on_signals(leaving.set, signal.SIGINT, signal.SIGTERM):
+        note(f"The page stays up at {url} until you press Ctrl-C.")
+        while not leaving.wait(0.2):  # a signal that another thread takes would not end a wait without a limit
+            pass
 
 
 class _Narrator:

@@ -48,6 +48,9 @@ def _telling(incident: Incident) -> Keys:
     if incident.is_network_wide:
         return keys_of([Measure.TOTAL])
     members = incident.changed
+    if incident.told and incident.told.pattern != "strayed":  # first contacts would only repeat what the others say
+        plain = parts_of(members["key"])[0] != Measure.STRAYS
+        members = members[plain] if plain.any() else members
     kinds = np.where(parts_of(members["key"])[0] >= Measure.TARGETS, 0, members["sign"])
     return members["key"][np.sort(np.unique(kinds, return_index=True)[1])]
 

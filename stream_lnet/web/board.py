@@ -69,6 +69,7 @@ class Board:
         kept: bool = False,
     ) -> None:
         self.title = title
+        self.files: Sequence[str] = ()  # of a log: a reject's lane is then a place in this, and its origin a line
         self._dated, self._timezone, self._fitted, self._kept = dated, timezone, fitted, kept
         self._lock = threading.RLock()
         self._histories: dict[str, History] = {}
@@ -170,6 +171,7 @@ class Board:
             "fitted": self._fitted,
             "finished": self._finished,
             "silent_seconds": self.silent_seconds,
+            "files": self.files,
             "status": None if self._status is None else asdict(replace(self._status, watermarks={})),
             "networks": networks,
         }

@@ -10,8 +10,9 @@ import numpy as np
 from stream_lnet.messages.alerts import Alert, Flow
 from stream_lnet.messages.insight import Trace
 from stream_lnet.messages.updates import Interval, Update
-from stream_lnet.web.calls import REGROUPINGS, SIDE_BINS, Comparison, Graph, Mask, Side, between
+from stream_lnet.web.calls import SIDE_BINS, Comparison, Graph, Mask
 from stream_lnet.web.frames import Frame
+from stream_lnet.web.members import MOST_MEMBERS, REGROUPINGS, Side, between, find_members
 from stream_lnet.web.traffic import Window
 
 LEAD_POINTS = 24  # of a series before the change
@@ -122,33 +123,33 @@ class Incident:
         earlier = [cut for cut in cuts if cut < alert.change_time - window.width / 2]
         later = [cut for cut in cuts if cut > alert.change_time + window.width / 2]
         comparison = Comparison(window, alert, (max(earlier, default=-np.inf), min(later, default=np.inf)))
-        found = [comparison.sides(flow) for flow in alert.flows]
-        story.sides = [sides for _, sides in found]
+        fresh = bool(alert.flows) and not story.sides  # later, the engine's groups are no longer those of the flows
+        if fresh:
+            masks, story.sides = map(list, zip(*(find_members(comparison, flow) for flow in alert.flows), strict=True))
         if story.graph is None or story.age <= SIDE_BINS or len(comparison.before) == SIDE_BINS:
             story.graph = comparison.graph() or story.graph
-            if by_flows and comparison.before and alert.flows:
-                self._chart_flows(comparison, [masks for masks, _ in found])
-                return
-        if by_flows and self._masks is None:  # after a restart
-            self._masks = [found[place][0] for place in _leading(alert.flows)]
-        self._extend(window, [window.frame(window.bins[-1])])
+        if by_flows and fresh and comparison.before:
+            self._chart_flows(comparison, masks)
+        elif by_flows:
+            if self._masks is None:  # after a restart
+                self._masks = [_masks_of(story.sides[place], window) for place in _leading(alert.flows)]
+            self._extend(window, [window.frame(window.bins[-1])])
 
     def _chart_flows(self, comparison: Comparison, masks: Sequence[list[Mask]]) -> None:
         """Begin the series of the leading flows, with all the bins that the window has around the change."""
         alert, window, before = comparison.alert, comparison.window, comparison.before
         leading, total = _leading(alert.flows), sum(frame.count.sum(dtype=float) for frame in before)
         self._masks = [masks[place] for place in leading]
-        self.story.series = [
-            Series(_label(alert.flows[place], window.insight.undirected), share=share / total)
-            for place in leading
-            for share in [sum(_events(frame, masks[place], window) for frame in before)]
-        ]
+        self.story.series = []
+        for place in leading:
+            share = sum(_events(frame, masks[place], window) for frame in before) / float(total)
+            self.story.series.append(Series(_label(alert.flows[place], window.insight.undirected), None, share))
         first, last = before[0].start, comparison.bounds[1] + AFTER_BINS * window.width
         self._extend(window, [frame for frame in window.frames() if first <= frame.start < last][:MOST_POINTS])
 
     def _extend(self, window: Window, frames: Sequence[Frame]) -> None:
         for masks, series in zip(self._masks or (), self.story.series, strict=False):
-            for frame in frames if series.share is not None else ():
+            for frame in frames if masks and series.share is not None else ():
                 if series.start and frame.start > series.end:  # empty bins
                     series.put([series.end], [0.0], [0.0], frame.start)
                 expected = _short((series.share or 0) * frame.count.sum(dtype=float))
@@ -158,6 +159,14 @@ class Incident:
 def _leading(flows: Sequence[Flow]) -> list[int]:
     """Return the places of the first flow that rose and of the first that fell."""
     return sorted({flow.observed > flow.expected: place for place, flow in reversed([*enumerate(flows)])}.values())
+
+
+def _masks_of(sides: Sequence[Side], window: Window) -> list[Mask]:
+    """Return the sides of a flow from its listed members; none if a list may have been cut."""
+    if any(len(side.members) == MOST_MEMBERS for side in sides):
+        return []
+    listed = [set(side.members) for side in sides]
+    return [np.array([name in members for name in window.insight.names]) for members in listed]
 
 
 def _events(frame: Frame, masks: Sequence[Mask], window: Window) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from stream_lnet.messages.alerts import Alert
 from stream_lnet.messages.updates import Interval, Update
@@ -80,7 +81,7 @@ class Incidents:
 
     def story(self, identity: str) -> dict[str, Any] | None:
         if identity in self._followed:
-            return dict(msgspec.to_builtins(self._followed[identity].story))
+            return dict(msgspec.to_builtins(self._followed[identity].story, enc_hook=np.generic.item))
         sealed = self._sealed.get(identity)
         return unpack(self.parts[sealed.part], dict[str, Any]) if sealed else None
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
+from stream_lnet.web.groups import MOST_GROUPS, NO_GROUP, find_groups, renumbered
 from stream_lnet.web.nodes import NodePoints
 
 Points = NDArray[np.float64]
@@ -33,16 +34,19 @@ class Layout:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._placed: tuple[dict[str, Points], ...] = ({}, {})  # the landmarks of each side
+        self._grouped: tuple[dict[str, int], ...] = ({}, {})
 
     def view(self, points: NodePoints) -> dict[str, Any]:
         """Columns for the page, busiest node first. A bipartite network has its sources left and its targets right."""
         order = np.argsort(-points.activity, kind="stable")
         sides = [order] if points.sources is None else [order[order < points.sources], order[order >= points.sources]]
-        plane = np.zeros((len(order), 2))
+        plane, groups, most = np.zeros((len(order), 2)), np.full(len(order), NO_GROUP), MOST_GROUPS // len(sides)
         with self._lock:
-            for rows, placed in zip(sides, self._placed, strict=False):
-                names = [points.names[row] for row in rows[:LANDMARKS]]
-                plane[rows] = _place(points.vectors[rows].astype(np.float64), names, placed)
+            for side, rows in enumerate(sides):
+                names, vectors = [points.names[row] for row in rows[:LANDMARKS]], points.vectors[rows].astype(float)
+                plane[rows] = _place(vectors, names, self._placed[side])
+                found = _group(vectors, names, self._grouped[side], most)
+                groups[rows] = np.where(found == NO_GROUP, NO_GROUP, found * len(sides) + side)
         if points.sources is not None:
             plane[:, 0] = 0.45 * plane[:, 0] + np.where(np.arange(len(order)) < points.sources, -0.55, 0.55)
         x, y = np.rint(EXTENT * plane[order]).astype(int).T.tolist()
@@ -51,6 +55,8 @@ class Layout:
             "x": x,
             "y": y,
             "activity": np.rint(points.activity[order]).astype(int).tolist(),
+            "group": groups[order].tolist(),
+            "total": len(order),
             "bipartite": points.sources is not None and len(order) > 0,
         }
 
@@ -79,6 +85,15 @@ def _place(vectors: Points, names: Sequence[str], placed: dict[str, Points]) -> 
         plane = np.vstack([plane, plane[leaders] + SCATTER * np.abs(plane).max() * offsets])
     low, high = plane.min(axis=0), plane.max(axis=0)
     return (2 * plane - low - high) / np.maximum(high - low, 1e-12)
+
+
+def _group(vectors: Points, names: Sequence[str], grouped: dict[str, int], most: int) -> NDArray[np.intp]:
+    """Group the landmarks; every other node joins the most similar of them. ``grouped`` is brought up to date."""
+    landmarks, followers = vectors[: len(names)], vectors[len(names) :]
+    groups = renumbered(find_groups(landmarks, most), names, grouped, most)
+    grouped.clear()
+    grouped.update(zip(names, groups.tolist(), strict=True))
+    return np.append(groups, groups[_nearest(followers, landmarks)]) if len(followers) else groups
 
 
 def _principal_plane(vectors: Points) -> Points:

@@ -11,7 +11,10 @@ import msgspec
 import numpy as np
 
 # One scope, in this order: each script uses only those before it.
-SCRIPTS = ("dom.js", "format.js", "summary.js", "timeline.js", "alerts.js", "map.js", "app.js")
+SCRIPTS = (
+    *("dom.js", "format.js", "links.js", "data.js", "chart.js", "alerts.js", "summary.js", "timeline.js"),
+    *("calls.js", "incident.js", "map.js", "node.js", "search.js", "lists.js", "app.js"),
+)
 
 
 def to_json(value: Any) -> bytes:

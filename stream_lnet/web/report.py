@@ -1,21 +1,49 @@
-"""The picture as one HTML file that works offline."""
+"""The picture as one HTML file that works offline, and stays small enough to send."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from stream_lnet.errors import InputError
+from stream_lnet.files import replacing
 from stream_lnet.web.board import Board
-from stream_lnet.web.page import render_page
+from stream_lnet.web.page import render_page, to_json
+
+# Bytes of JSON, which the networks share. With the scripts, a report stays under 20 MB.
+TRAFFIC_BYTES, MAP_BYTES, ALERT_BYTES, STORY_BYTES = 5_000_000, 4_000_000, 2_000_000, 2_500_000
+CELL_BYTES = 12  # about what a pair's count takes, with short names
 
 
 def write_report(board: Board, path: Path) -> None:
-    """Write all that the board holds now."""
+    """Write all that the board holds now, whole or not at all."""
     overview: dict[str, Any] = dict(board.overview(), finished=True)
     names = [network["name"] for network in overview["networks"]]
-    # A list, not a mapping by name: in JavaScript a key such as "__proto__" is not just a key.
-    views = [{"name": name, "history": board.history(name), "map": board.map(name)} for name in names]
+    # Lists, not mappings by name: in JavaScript a key such as "__proto__" is not just a key.
+    views = [_views(board, name, 1 / len(names)) for name in names]
     page = render_page(board.title, {"overview": overview, "views": views})
-    try:
-        path.write_text(page, encoding="utf-8", newline="\n")
-    except OSError as error:
-        raise InputError(f"cannot write the report to {path}: {error.strerror}") from error
+    with replacing(path) as file:
+        file.write(page.encode())
+
+
+def _views(board: Board, name: str, share: float) -> dict[str, Any]:
+    history, nodes = board.history(name), board.map(name)
+    assert history and nodes
+    alerts = history["alerts"] = _first(history["alerts"], share * ALERT_BYTES)
+    stories = _first((board.incident(name, alert["id"]) for alert in alerts), share * STORY_BYTES)
+    columns = [key for key, column in nodes.items() if isinstance(column, list)]
+    busiest = len(_first(zip(*(nodes[key] for key in columns), strict=True), share * MAP_BYTES))
+    nodes |= {key: nodes[key][:busiest] for key in columns}
+    changes = [alert[key] for alert in alerts for key in ("change_time", "ended_time") if alert[key] is not None]
+    cells = int(share * TRAFFIC_BYTES / CELL_BYTES)
+    while (size := len(to_json(traffic := board.traffic(name, cells, changes)))) > share * TRAFFIC_BYTES and cells:
+        cells = int(cells * 0.9 * share * TRAFFIC_BYTES / size)
+    return {"name": name, "history": history, "map": nodes, "stories": stories, "traffic": traffic}
+
+
+def _first(values: Iterable[Any], room: float) -> list[Any]:
+    """Return as many as fit in so many bytes of JSON."""
+    kept = []
+    for value in values:
+        if (room := room - len(to_json(value))) < 0:
+            break
+        kept.append(value)
+    return kept

@@ -1,131 +1,238 @@
-"""The page in a real browser. Every test also fails on a script error, or on a request to another host."""
+"""The page in Chromium and in Firefox. A load costs a second, so each test follows one user through several steps."""
 
+import re
 from contextlib import ExitStack
+from dataclasses import replace
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
 
-from stream_lnet.messages.updates import Status
+from stream_lnet.messages.batch import Rejection
+from stream_lnet.messages.updates import Problem, Status
 from stream_lnet.web.board import Board
 from stream_lnet.web.report import write_report
 from stream_lnet.web.server import serve
-from tests.programs import find_program
-from tests.web.boards import alert, grouped, story, update
+from tests.web import shop
+from tests.web.boards import alert, grouped, minute, story, update
+from tests.web.browsers import PHONE, has
 
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = find_program("chromium", "chromium-browser", "google-chrome")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--disable-gpu", "--disable-quic"])
-
-
-@pytest.fixture
-def page(browser):
-    page, problems = browser.new_page(viewport={"width": 1400, "height": 900}), []
-    page.on("pageerror", problems.append)
-    page.on("console", lambda line: line.type == "error" and "net::" not in line.text and problems.append(line.text))
-    page.on("request", lambda sent: sent.url.startswith(("file:", "http://127.0.0.1:")) or problems.append(sent.url))
-    yield page
-    page.close()
-    assert problems == []
+RUNNING = Status(True, True, watermarks={"": 0.0})
+HEADLINE = "#headline strong"
 
 
 @pytest.fixture
 def open_report(page, tmp_path):
-    def open_report(board):
+    def open_report(board, link=""):
+        board.finish()
         write_report(board, tmp_path / "report.html")
-        page.context.set_offline(True)
-        page.goto((tmp_path / "report.html").as_uri())
-        expect(page.locator("#connection")).to_have_text("Report")
+        page.open((tmp_path / "report.html").as_uri() + link)
+        page.expect("#connection", "Report")
 
     return open_report
 
 
-def band_colour(page, share):
-    """The fill of the band at this share of the time axis."""
-    return page.evaluate(
-        """(share) => [...document.querySelectorAll("#timeline .xy3 .js-fill")].find((band) => {
-            const { width, height } = document.querySelector("#timeline .nsewdrag").getBBox();
-            return band.isPointInFill(new DOMPoint(share * width, height));
-        }).style.fill""",
-        share,
-    )
+@pytest.fixture
+def open_live(page):
+    with ExitStack() as stack:
+
+        def open_live(board, link=""):
+            page.open(stack.enter_context(serve(board, port=0)) + link)
+            page.expect("#connection", "Live")
+            return stack
+
+        yield open_live
 
 
-def test_a_returning_regime_has_its_old_colour(page, open_report):
-    open_report(story())
-    first, second, third = (band_colour(page, share) for share in (1 / 6, 3 / 6, 5 / 6))
-    assert first == third != second
+@pytest.fixture(params=["open_live", "open_report"])
+def open_either(request):
+    return request.getfixturevalue(request.param)
 
 
-def test_choosing_an_alert_shows_who_moved_and_the_flows_and_survives_a_reload(page, open_report):
-    open_report(story())
-    expect(page.locator(".movers button")).to_have_text(["b"])
-    page.locator("#alert-list button", has_text="2024-01-01 00:10").click()
-    page.reload()
-    expect(page.locator(".movers button")).to_have_text(["a"])
-    expect(page.locator(".flows td")).to_have_text(["a", "hub(9)", "30900", "▲ 30×"])  # noqa: RUF001
-    expect(page.locator(".facts dd")).to_contain_text(["2024-01-01 00:09 to 00:11", "2 min", "25%"])
-    page.get_by_label("Hide recurring").check()
-    expect(page.locator("#alert-list button")).to_have_count(1)
+def tone(page):
+    return page.run('() => document.getElementById("headline").className')
 
 
-def test_names_stay_text(page, open_report):
-    names = ["</script><script>document.title='run'</script>", "<img src=x>\x1b[2J\u202e", "=1+1", "$title<!--"]
-    board = story(Board("<b>$data</b>"), names, network="<i>")
-    open_report(story(board, names, network="__proto__"))
-    assert page.title() == "<b>$data</b> · stream-lnet"
-    expect(page.locator("#network option")).to_contain_text(["<i>", "__proto__"])
-    expect(page.locator(".movers button")).to_have_text([r"<img src=x>\x1b[2J\u202e"])
-    page.get_by_label("Find a node").fill("script")
-    expect(page.locator("#matches button")).to_have_text(names[:1])
-    assert page.locator("main img, header b, header i").count() == 0
+def plotted(page, selector):
+    """The values of each line, for each chart that is shown."""
+    script = """(selector) => [...document.querySelectorAll(selector)].filter((chart) => chart.checkVisibility())
+        .map((chart) => chart.data.map(({ y }) => y))"""
+    return page.run(script, selector)
 
 
-def test_the_chooser_switches_network_and_dates_are_in_the_given_zone(page, open_report):
-    board = story(Board(timezone="Asia/Kolkata"), network="eu")
-    open_report(story(board, ("w", "x", "y", "z"), network="us"))
-    page.get_by_label("Network").select_option(index=1)
-    expect(page.locator(".movers button")).to_have_text(["x"])
-    expect(page.locator("#alert-list b")).to_have_text(["2024-01-01 05:50", "2024-01-01 05:40"])
+def test_from_an_incident_to_a_node_and_back(page, open_either):
+    board = shop.board_at()
+    [incident] = board.history("")["alerts"]
+    open_either(board, f"#network=&alert={incident['id']}")
+    page.expect("#incident-head .badge", "over", incident["severity"])
+    page.expect("#series b", "Events from checkout to replica-db", has("orders-db"))
+    assert page.texts("#incident-facts dd")[:3] == ["2024-01-01 00:40 UTC", "2024-01-01 00:48", "8 min"]
+    (_, risen), (expected, fallen) = plotted(page, "#series .chart")
+    assert (risen.count(70), fallen.count(0), fallen[0], fallen[-1]) == (8, 8, 70, 70)
+    assert expected == pytest.approx([70] * len(expected), rel=0.05)
+    assert page.texts(".before .called .end")[:2] == ["orders-db70", "replica-db90"]
+    assert page.texts(".after .called .end")[:2] == ["orders-db0", "replica-db160"]
+    assert [len(page.texts(f".after path.{kind}")) for kind in ("gone", "bad")] == [1, 1]
+    assert sorted(text[0] for text in page.texts(".flows .change")) == ["▲", "▼"]
+    assert "\N{MULTIPLICATION SIGN}" not in page.texts("#detail")[0]
+
+    page.click(".after .callers a", "checkout")
+    page.expect("#node h2", "checkout")
+    steady = has("same")
+    page.expect("#partners tbody tr", has("db"), has("db"), steady, steady)
+    assert sorted(page.texts("#partners tbody tr")[:2]) == ["toorders-db7023▼ 47", "toreplica-db047▲ new"]
+    assert page.texts("#node .facts dd")[0] == "Sends and receives"
+    assert [set(line) for line in plotted(page, "#node-chart")[0]] == [{110}, {80}]
+    page.expect("#node-alerts li", has("00:40", "over"))
+    page.choose("#node-span", "1")
+    page.choose("#node-time", "2024-01-01T00:48")
+    page.until('() => document.getElementById("partners").textContent.includes("toorders-db070▲ new")')
+    assert f"time={minute(48):.0f}" in page.run("() => location.hash")
+    page.click("#node-chart", at=(0.3, 0.5))
+    page.expect("#partners tbody tr", steady, steady, steady)
+
+    page.back()
+    page.expect("#incident h2", "Traffic was rerouted")
+    page.type("#search", "CAT\n")
+    page.expect("#node h2", "catalog")
+    for link, title in [
+        ("alert=nothing", "Unknown alert"),
+        ("network=&node=nobody", "Unknown node"),
+        ("network=nowhere", "Unknown network"),
+        ("group=nobody", "Unknown group"),
+        ("what=ever", "Unknown link"),
+    ]:
+        page.follow(link)
+        page.expect("#detail h2", title)
 
 
-def test_one_of_a_hundred_thousand_nodes_can_be_found_and_pointed_at(page, open_report):
-    board = story()
-    board.on_embeddings("", grouped([f"host-{number}" for number in range(100_000)], groups=8))
+def test_open_incidents_of_all_networks_come_first_and_grow_older_without_events(page, open_live):
+    board, end = Board("edges"), {"ended_time": minute(12), "status": "revised", "summary": "Over after 1m: a."}
+    outage = alert(9, kind="volume", pattern="silent", size=0, severity="critical", network="us")
+    board.on_update(update(12, network="eu", alerts=[alert(8, muted=True), alert(10), alert(11, **end)]))
+    board.on_update(update(12, network="us", alerts=[outage], events=0.0))
+    open_live(board)
+    page.expect(HEADLINE, "2 open incidents")
+    rows = has("critical", "Traffic stopped", "us"), has("warning", "eu"), has("muted", "eu")
+    page.expect("#open-list .line", *rows)
+    page.expect("#incident h2", "Traffic stopped")
+    age = page.texts("#open-list .age")[0]
+    assert re.fullmatch(r"for \d+ min( \d+ s)?", age)
+    page.until('(age) => document.querySelector(".age").textContent !== age', age)
+
+    page.click("#open-list a", "muted")
+    page.expect("#incident-head .badge", "open", "warning", "muted")
+    assert page.run("() => location.hash") == "#network=eu&alert=change-8"
+    board.on_update(update(13, network="eu", alerts=[alert(10, revision=1, **end)]))
+    board.on_update(update(13, network="us", alerts=[outage.model_copy(update=end)]))
+    page.expect(HEADLINE, "1 muted incident open")
+    page.back()
+    page.expect("#incident-head .badge", "over", "critical")
+
+
+def test_the_live_page_is_green_only_while_the_service_can_see(page, open_live):
+    board = Board("edges")
+    board.on_status(Status(ready=True))
+    server = open_live(board)
+    page.expect(HEADLINE, "Standing by")
+
+    sample = Rejection("late", "its bin had closed", 1234, 2, '{"source": "<b>"}')
+    board.on_status(replace(RUNNING, events_read=900, rejected={"late": 7}, lag={0: 1234}, reject_samples=[sample]))
+    board.on_update(update(0, warm_up=0.4))
+    page.expect(HEADLINE, "Warming up")
+    page.expect("#tiles .value", "100", "3", "40%", "1,234", "7")
+    page.click("#tile-rejected a")
+    page.expect("#list :is(h3, li > *)", "late7 events", sample.detail, "Partition 2, offset 1234", sample.content)
+
+    board.on_update(update(11, alerts=[alert(10), alert(10, status="retracted", revision=1)]))
+    page.expect(HEADLINE, "No open incident")
+    assert (tone(page), page.texts("#alert-list .badge")[0]) == ("good", "retracted")
+    for level, title, colour in [("degraded", "Watching, with a problem", "warn"), ("blind", "Not watching", "bad")]:
+        board.on_status(replace(RUNNING, problems=[Problem("rejects", "Every event is rejected.", level)]))
+        page.expect(HEADLINE, has(title))
+        assert (tone(page), page.texts("#problems li")) == (colour, [f"{level}Every event is rejected."])
+    server.close()
+    page.expect(HEADLINE, "No contact with the service")
+
+
+def long_name(name):
+    return "</script><img src=x>\x1b\u202e" + "W" * 200 + name
+
+
+def test_long_and_odd_names_stay_text_and_fit_a_phone_in_dark_mode(page, open_report):
+    board = shop.board_at(44, Board("<b>$data</b>" * 20), rename=long_name, network="__proto__")
+    board.on_status(Status(rejected={"late": 1}, reject_samples=[Rejection("late", "x" * 300, 1, 0, "y" * 900)]))
+    page.resize(*PHONE)
+    page.darken()
+    open_report(story(board, network="<i>" * 80), "#network=__proto__")
+    assert page.run("() => document.title").startswith("<b>$data</b>")
+    shown = r"</script><img src=x>\x1b\u202e" + "W" * 200
+    # Nothing sticks out of its card, and the end of a name, where names differ, is in sight.
+    spilling = """() => [...document.querySelectorAll(".card :is(a, p, pre, h2, dd, td, .name > :last-child)")]
+        .filter((node) => node.getBoundingClientRect().right > node.closest(".card").getBoundingClientRect().right
+            || (node.matches("p, pre, h2, td") && node.scrollWidth > node.clientWidth + 1))
+        .map((node) => node.outerHTML.slice(0, 80))"""
+    for selector, text, heading in [
+        ("#open-list a", "", "Traffic was rerouted"),
+        (".movers a", "checkout", shown + "checkout"),
+        ("#tile-rejected a", "", "Rejected"),
+    ]:
+        page.click(selector, text)
+        page.expect("#detail h2", heading)
+        assert page.run(spilling) == []
+        assert page.run("() => document.documentElement.scrollWidth <= innerWidth && innerWidth") == PHONE[0]
+        assert page.texts("main img, header b, header i") == []
+    ink, paper = page.run("() => ['color', 'backgroundColor'].map((name) => getComputedStyle(document.body)[name])")
+    assert min(map(int, re.findall(r"\d+", ink))) > 200 > 50 > max(map(int, re.findall(r"\d+", paper)))
+
+
+def test_the_report_of_a_fit_has_a_legend_and_groups_that_list_their_members(page, open_report):
+    names = [f"host-{number}" for number in range(1200)]
+    board = story(Board(timezone="Asia/Kolkata", fitted=True), names)
+    board.on_embeddings("", grouped(names, groups=3))
     open_report(board)
-    page.get_by_label("Find a node").fill("HOST-7654")
-    expect(page.locator("#matches .note")).to_have_text("11 of 100,000 nodes")
-    page.locator("#matches button").first.click()
-    page.locator("#map").hover()
-    expect(page.locator("#tooltip b")).to_have_text("host-7654")
+    page.expect(HEADLINE, "2 changes found")
+    page.expect("#alert-list b", "2024-01-01 05:50", "2024-01-01 05:40")
+    assert not re.search("Seen after|Warm-up|[Oo]pen", " ".join(page.texts("main .card:not(#open) :is(dt, .badge)")))
+    assert page.texts("#open") == []
+    page.expect("#timeline-legend > *", "Events", "Change", "Regime 0", "Regime 1", has("embedding"))
+    bands = page.run("""() => [1 / 6, 3 / 6, 5 / 6].map((share) => {
+        const { width, height } = document.querySelector("#timeline .nsewdrag").getBBox();
+        return [...document.querySelectorAll("#timeline .xy3 .js-fill")]
+            .find((band) => band.isPointInFill(new DOMPoint(share * width, height))).style.fill;
+    })""")
+    assert bands[0] == bands[2] != bands[1]  # a regime that returns has its old colour
+    page.click("#new-only")
+    page.expect("#alert-list b", "2024-01-01 05:40")
+
+    page.expect("#groups li", *[has("400 nodes")] * 3)
+    painted = page.until("""() => {
+        const canvas = document.getElementById("map");
+        const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+        const colours = [...document.querySelectorAll("#groups .swatch")].map(({ style }) => style.backgroundColor);
+        const isAt = (parts, at) => parts.every((value, part) => Math.abs(data[at + part] - value) < 4);
+        const isPainted = (parts) => data.some((_, at) => at % 4 === 0 && isAt(parts, at));
+        return [...new Set(colours)].map((colour) => colour.match(/\\d+/g)).filter(isPainted).length;
+    }""")
+    assert painted == 3
+    page.click("#groups a")
+    page.click("#list button", "Show more")
+    page.expect("#list a", *[has("host-")] * 400)
+    assert len({int(name[5:]) % 3 for name in page.texts("#list a")}) == 1
+
+
+def test_one_of_a_hundred_thousand_nodes_can_be_looked_up_in_a_report(page, open_report):
+    board = Board()
+    [bin] = shop.crowd(100_000, 20_000, bins=1)
+    board.on_update(bin)
+    board.on_embeddings("", grouped(bin.insight.names, groups=8))
+    open_report(board)
+    page.type("#search", "HOST-7654")
+    page.expect("#matches .note", "11 of 100,000 nodes")
+    name = bin.insight.names[bin.insight.bins[0].source[-1]]
+    page.follow(f"node={name}")
+    page.expect("#node h2", name)
+    assert page.texts("#partners tbody tr")
 
 
 def test_a_report_without_events_says_so(page, open_report):
     open_report(Board())
-    expect(page.locator("#headline strong")).to_have_text("No events")
-
-
-def test_the_live_page_follows_the_service_from_start_to_loss_of_contact(page):
-    board, headline = Board("edges"), page.locator("#headline strong")
-    with ExitStack() as stack:
-        board.on_status(Status(ready=True))
-        page.goto(stack.enter_context(serve(board, port=0)))
-        expect(headline).to_have_text("Standing by")
-
-        board.on_status(Status(True, True, events_read=900, rejected={"late": 7}, lag={0: 1000, 1: 234}))
-        board.on_update(update(0, warm_up=0.4))
-        expect(headline).to_have_text("Warming up")
-        expect(page.locator("#tile-warm-up .value")).to_have_text("40%")
-        expect(page.locator("#tile-lag .value")).to_have_text("1,234")
-        expect(page.locator("#tile-rejected .note")).to_have_text("7 late")
-
-        board.on_update(update(11, alerts=[alert(10)]))
-        expect(headline).to_have_text("Structure changed 2 min ago")
-        board.on_update(update(12, alerts=[alert(10, status="retracted", revision=1)]))
-        expect(headline).to_have_text("No change")
-        expect(page.locator("#alert-list .badge").first).to_have_text("retracted")
-    expect(headline).to_have_text("No contact with the service")
+    page.expect(HEADLINE, "No events")

@@ -8,7 +8,7 @@ from stream_lnet.web import probes
 from stream_lnet.web.board import Board
 from stream_lnet.web.report import write_report
 from stream_lnet.web.server import serve
-from tests.web.boards import story
+from tests.web.boards import alert, story, update
 
 
 @pytest.fixture
@@ -103,6 +103,15 @@ def test_a_network_that_moves_away_takes_its_gauges_with_it(board, client):
 
 def test_an_unknown_network_is_not_found(client):
     assert client.get("/view/history", params={"network": "nowhere"}).status_code == 404
+
+
+def test_muted_alerts_are_counted_apart_and_restored_history_not_at_all():
+    board = Board(kept=True)
+    board.keeper.keep(update(11, alerts=[alert(9)]))  # as in a replay after a restore
+    board.on_restored("", 1.0, 3, [alert(8)])
+    board.on_update(update(12, alerts=[alert(10), alert(11, muted=True)]))
+    assert (board.figures()[""].messages, board.figures()[""].muted) == ({("structure", "raised", False): 1}, 1)
+    assert [each["id"] for each in board.history("")["alerts"]] == ["change-9", "change-8"]
 
 
 def test_a_report_that_cannot_be_written_names_the_path(tmp_path):

@@ -1,106 +1,93 @@
-// The list of alerts, and the chosen one: who moved, and the flows before and after.
+// Alerts in brief: their titles and badges, the open ones, and the list of all.
 
-const SHOWN_MOVERS = 50;
-const CERTAIN_EVIDENCE = 9; // beyond one in a billion, more digits tell a person nothing
+const LISTED_OPEN = 50;
+const SEVERITIES = ["info", "warning", "critical"];
+
+const isStanding = (alert) => alert.status !== "retracted";
+const hasEnded = (alert) => alert.ended_time != null;
+const isQuiet = (alert) => alert.recurring || alert.muted; // it pages nobody
+const toneOf = (alert) => (isQuiet(alert) ? "plain" : ["info", "warn", "bad"][SEVERITIES.indexOf(alert.severity)]);
+const urgency = (alert) => (isQuiet(alert) ? -1 : SEVERITIES.indexOf(alert.severity));
+const byUrgency = (a, b) => urgency(b) - urgency(a) || b.change_time - a.change_time;
+const namedIn = (alert) => [...alert.nodes.map(({ node }) => node), ...alert.flows.flatMap((flow) => [...flow.sources, ...flow.targets])];
+
+// By pattern, for what is less than the whole network.
+const TITLES = new Map(Object.entries({
+  silent: "Traffic stopped", surge: "Traffic surged", drop: "Traffic fell", new_pair: "A new call appeared",
+  new_node: "A new node appeared", fan_out: "A node fanned out", fan_in: "A node was swarmed", strayed: "A node strayed",
+  rerouted: "Traffic was rerouted", missed_routine: "A routine job did not run", routine: "A routine change came",
+}));
+
+function alertTitle(alert) {
+  if (TITLES.has(alert.pattern) && (alert.scope !== "network" || alert.pattern === "silent")) return TITLES.get(alert.pattern);
+  if (alert.kind === "volume") return alert.size === 0 ? "Traffic stopped" : `Volume ${alert.size > 1 ? "rose" : "fell"}`;
+  return alert.recurring ? "A known pattern returned" : "Structure changed";
+}
+
+/** [tone, word] for whether it is over. One that was taken as the new normal has ended, but has not recovered. */
+function stateOf(alert) {
+  if (!isStanding(alert)) return ["plain", "retracted"];
+  if (!hasEnded(alert)) return [toneOf(alert), "open"];
+  if (alert.summary.startsWith("Unchanged after")) return ["info", "new normal"];
+  return alert.summary.startsWith("Over after") ? ["good", "over"] : ["plain", "ended"];
+}
 
 function badges(alert) {
   return [
-    alert.status !== "raised" && element("span.badge.plain", {}, hasEnded(alert) ? "ended" : alert.status),
-    alert.severity === "critical" && element("span.badge.bad", {}, "critical"),
-    alert.recurring && element("span.badge.info", {}, "recurring"),
-    element(`span.badge.${alert.kind}`, {}, alert.kind),
+    badge(toneOf(alert), alert.severity),
+    alert.muted && badge("plain", "muted", "A mute rule covers it, so it pages nobody"),
+    alert.recurring && badge("plain", "recurring", "It was foreseen or seen before, so it pages nobody"),
   ];
 }
 
-const alertLine = (alert, label) => element(`span.line.${alert.status}`, {}, label, badges(alert));
+/** The open incidents of all networks, the most urgent first. */
+function openIncidents({ networks }) {
+  const owned = networks.filter(({ elsewhere }) => !elsewhere);
+  return owned.flatMap((network) => network.open.map((alert) => ({ ...alert, network }))).sort(byUrgency);
+}
 
-function drawAlertList(history, alerts, chosen, clock, onChoose) {
-  const list = byId("alert-list");
-  const unlisted = history ? history.standing - history.alerts.filter(isStanding).length : 0;
-  const inputs = [alerts.map((alert) => [alert.id, alert.revision]), unlisted, history?.alerts.length];
-  refill(list, inputs, () => [
-    ...alerts.map((alert) => {
-      const time = element("b", {}, clock.time(alert.change_time));
-      const properties = { value: alert.id, onclick: () => onChoose(alert.id) };
-      const summary = element("span.clip", {}, alert.summary);
-      return element("li", {}, element(`button.${alert.kind}`, properties, alertLine(alert, time), summary));
-    }),
-    !alerts.length && element("li.empty", {}, history?.alerts.length ? "All alerts are recurring." : "No alerts."),
-    unlisted > 0 && element("li.empty", {}, `${plural(unlisted, "older alert")} not shown.`),
+function drawOpenIncidents(overview, chosen) {
+  const [open, list] = [openIncidents(overview), byId("open-list")];
+  byId("open").hidden = !open.length;
+  fill(byId("open-title"), overview.finished ? "Still open at the end" : "Open incidents");
+  const listed = open.slice(0, LISTED_OPEN);
+  const row = (alert) => {
+    const href = new Links(alert.network.name).to({ alert: alert.id });
+    const where = overview.networks.length > 1 && element("span.where", {}, clipped(alert.network.name || "(unnamed)"));
+    const head = element("span.line", {}, badges(alert), element("b", {}, alertTitle(alert)), where, element("span.age", {}));
+    return element("li", {}, element(`a.row.${toneOf(alert)}`, { href }, head, element("span.clamp", {}, alert.summary)));
+  };
+  refill(list, [listed.map((alert) => ({ ...alert, network: alert.network.name })), open.length, overview.networks.length > 1], () => [
+    listed.map(row),
+    open.length > listed.length && element("li.empty", {}, `and ${amount(open.length - listed.length)} more`),
   ]);
-  for (const button of list.querySelectorAll("button")) button.ariaCurrent = String(button.value === chosen?.id);
+  for (const [place, alert] of listed.entries()) {
+    const link = list.children[place].firstChild;
+    const age = new Clock(alert.network, "UTC").age(alert.network.now - alert.change_time);
+    refill(link.querySelector(".age"), age, () => `for ${age}`);
+    link.setAttribute("aria-current", alert.id === chosen?.id);
+  }
 }
 
-function facts(alert, clock) {
-  const fact = (label, value) => element("div", {}, element("dt", {}, label), element("dd", {}, value));
-  const chance = compactNumber.format(Number((10 ** Math.min(alert.evidence, CERTAIN_EVIDENCE)).toPrecision(1)));
-  return element(
-    "dl.facts",
-    {},
-    fact("Began", clock.range(alert.change_time_earliest, alert.change_time_latest)),
-    fact("Seen after", clock.duration(Math.max(0, (alert.first_detected_time ?? alert.detected_time) - alert.change_time))),
-    hasEnded(alert) && fact("Ended", clock.time(alert.ended_time)),
-    alert.kind === "volume" ? fact("Volume", `${shortNumber(alert.size)}× usual`) : fact("Events rerouted", percent(alert.size)),
-    fact("Noise does this", `${alert.evidence > CERTAIN_EVIDENCE ? "< " : ""}1 in ${chance} bins`),
-  );
+function alertRow(alert, { clock, links, fitted }) {
+  const state = !fitted && badge(...stateOf(alert));
+  const head = element(`span.line.${alert.status}`, {}, element("b", {}, clock.time(alert.change_time)), state, badges(alert));
+  const properties = { href: links.to({ alert: alert.id }) };
+  return element("li", {}, element(`a.row.${toneOf(alert)}`, properties, head, element("span.clamp", {}, alert.summary)));
 }
 
-function movers(alert, onFind) {
-  const shown = alert.nodes.slice(0, SHOWN_MOVERS);
-  const highest = Math.max(...shown.map(({ score }) => score));
-  const mover = ({ node, score }) => {
-    const properties = { title: `${printable(node)}: score ${shortNumber(score)}`, onclick: () => onFind([node]) };
-    return element("button", properties, element("span.clip", {}, node), bar(alert.kind, Math.max(0, score / highest) || 0));
-  };
-  const hint = alert.nodes.length > shown.length ? `the first ${shown.length} of ${alert.nodes.length}` : "most changed first";
-  return [element("h3", {}, "Who changed", element("small", {}, hint)), element("div.movers", {}, shown.map(mover))];
-}
-
-function groupCell(names, count, onFind) {
-  const more = count > names.length ? ` and ${amount(count - names.length)} more` : "";
-  const properties = { title: printable(names.join(", ") + more), onclick: () => onFind(names) };
-  const size = count > 1 && element("span.note", {}, `(${amount(count)})`);
-  return element("td", {}, element("button.group", properties, element("span.clip", {}, names.join(", ")), size));
-}
-
-function changeInWords({ observed, expected }) {
-  if (observed === 0) return "▼ gone";
-  if (observed > 100 * expected) return "▲ new";
-  if (observed >= 2 * expected) return `▲ ${shortNumber(observed / expected)}×`;
-  return `${observed > expected ? "▲" : "▼"} ${percent(Math.abs(observed / expected - 1))}`;
-}
-
-function flows(alert, onFind) {
-  const widest = 1.4 * Math.max(...alert.flows.flatMap((flow) => [flow.observed, flow.expected])); // room for the number
-  const events = (tone, count) => element("span.amount", {}, bar(tone, count / widest), amount(count));
-  const row = (flow) => {
-    const tone = flow.observed > flow.expected ? "bad" : "info";
-    return element(
-      "tr",
-      {},
-      groupCell(flow.sources, flow.source_count, onFind),
-      groupCell(flow.targets, flow.target_count, onFind),
-      element("td", {}, events("plain", flow.expected), events(tone, flow.observed)),
-      element(`td.${tone}`, {}, changeInWords(flow)),
-    );
-  };
-  const head = element("tr", {}, ["From", "To", "Expected, seen", ""].map((label) => element("th", {}, label)));
-  return [
-    element("h3", {}, "Flows", element("small", {}, "events as forecast, and as seen")),
-    element("table.flows", {}, head, alert.flows.map(row)),
-  ];
-}
-
-function drawAlertDetail(alert, clock, onFind) {
-  refill(byId("detail"), alert ?? null, () => {
-    if (!alert) return element("p.empty", {}, "When something changes, this shows who moved and where their events went.");
-    const regime = element("span.note", {}, regimeLabel(alert.regime));
-    return [
-      element(`div.line.${alert.status}`, {}, element("h2", {}, alertTitle(alert)), regime, badges(alert)),
-      element("p.sentence", {}, alert.summary),
-      facts(alert, clock),
-      ...(alert.nodes.length ? movers(alert, onFind) : []),
-      ...(alert.flows.length ? flows(alert, onFind) : []),
-    ];
-  });
+function drawAlertList(history, alerts, chosen, context) {
+  const list = byId("alert-list");
+  byId("alerts").hidden = !history;
+  if (!history) return;
+  fill(byId("alerts-title"), context.fitted ? "Changes" : "Alerts");
+  const unlisted = history.standing - history.alerts.filter(isStanding).length;
+  const inputs = [context.links, context.clock.width, alerts.map(({ id, revision, muted }) => [id, revision, muted]), unlisted];
+  refill(list, [inputs, history.alerts.length, history.lost], () => [
+    alerts.map((alert) => alertRow(alert, context)),
+    !alerts.length && element("li.empty", {}, history.alerts.length ? "All are recurring." : "None."),
+    unlisted > 0 && element("li.empty", {}, `${plural(unlisted, "older alert")} not shown.`),
+    Boolean(history.lost) && element("li.empty", {}, `Earlier history could not be read: ${history.lost}.`),
+  ]);
+  for (const [place, { id }] of alerts.entries()) list.children[place].firstChild.setAttribute("aria-current", id === chosen?.id);
 }

@@ -1,134 +1,147 @@
-// Holds what the user has chosen, gets the data from the file or the server, and has each part draw itself.
+// Reads the address, asks for the views that it needs, and has each part draw itself.
 
 const POLL_MS = 1000;
-const TIMEOUT_MS = 30000;
-const REST_FACTOR = 10; // a view is asked for again only after this many times the time that it took
-const REPORT = JSON.parse(byId("data").textContent); // null on the live page
-
-async function load(view, network = "") {
-  if (REPORT) return view === "overview" ? REPORT.overview : REPORT.views.find(({ name }) => name === network)[view];
-  const response = await fetch(`view/${view}?${new URLSearchParams({ network })}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
-  if (!response.ok) throw new Error(`${view}: HTTP ${response.status}`);
-  return response.json();
-}
-
-/** One view of the chosen network, loaded again when it has changed, and never so often as to burden the service. */
-class Feed {
-  constructor(view, onData) {
-    Object.assign(this, { view, onData, name: null, version: null, restUntil: 0 });
-  }
-
-  async refresh({ name, version }, urgent) {
-    const resting = !urgent && performance.now() < this.restUntil;
-    if (name === this.name && (version === this.version || resting)) return;
-    const began = performance.now();
-    const data = await load(this.view, name);
-    Object.assign(this, { name, version });
-    this.onData(data, name);
-    this.restUntil = began + REST_FACTOR * (performance.now() - began);
-  }
-}
 
 class Page {
   constructor() {
-    const link = new URLSearchParams(location.hash.slice(1));
-    this.network = link.get("network");
-    this.alertId = link.get("alert"); // null follows the newest alert
-    this.history = this.clock = null;
-    this.chart = new TimelineChart((id) => this.chooseAlert(id));
-    this.map = new NodeMap();
-    this.feeds = [
-      new Feed("history", (history, name) => name === this.shown && this.setHistory(history)),
-      new Feed("map", (nodes, name) => name === this.shown && this.map.setNodes(nodes)),
-    ];
-    byId("network").onchange = ({ target }) => this.chooseNetwork(this.overview.networks[target.selectedIndex].name);
-    byId("new-only").onchange = () => this.draw();
-    matchMedia("(prefers-color-scheme: dark)").onchange = () => this.draw();
+    const draw = () => this.draw();
+    this.feeds = Object.fromEntries(["history", "map", "incident", "node"].map((view) => [view, new Feed(view, draw)]));
+    this.timeline = new TimelineChart((alert) => location.assign(this.links.to({ alert })));
+    this.map = new NodeMap((node) => location.assign(this.links.to({ node })));
+    Object.assign(this, { incident: new IncidentView(), node: new NodeView(), search: new Search(), link: readLink() });
+    byId("network").onchange = ({ target }) => location.assign(new Links(this.overview.networks[target.selectedIndex].name).to());
+    byId("new-only").onchange = byId("node-span").onchange = matchMedia("(prefers-color-scheme: dark)").onchange = draw;
+    addEventListener("hashchange", () => this.follow(readLink()));
+    this.follow(this.link);
+  }
+
+  follow(link) {
+    const elsewhere = !this.overview || ["alert", "node", "group", "view"].some((name) => link[name] !== this.link[name]);
+    this.reveal = elsewhere && ["alert", "node", "group", "view"].some((name) => link[name] !== null);
+    this.link = link;
+    this.draw();
   }
 
   async poll() {
-    await this.refresh();
-    if (!REPORT) setTimeout(() => this.poll(), POLL_MS);
-  }
-
-  async refresh() {
     try {
-      this.overview = await load("overview");
-      const { networks, finished } = this.overview;
-      const network = networks.find(({ name }) => name === this.network) ?? networks[0];
-      if (network?.name !== this.shown || !this.history) this.switchTo(network?.name);
-      this.drawHeader();
-      if (network) for (const feed of this.feeds) await feed.refresh(network, finished);
-      drawSummary(this.overview, this.history, this.clock);
-      this.setConnection(...(REPORT ? ["plain", "Report"] : finished ? ["plain", "Finished"] : ["good", "Live"]));
+      [this.overview, this.lost] = [await load("overview"), false];
     } catch (error) {
       console.warn(error);
-      if (!this.overview?.finished) this.showLostContact();
+      this.lost = !this.overview?.finished;
     }
+    if (!REPORT) setTimeout(() => this.poll(), POLL_MS);
+    this.draw();
+  }
+
+  /** The network that the address names. Without one: that of the most urgent incident on arrival, or else the first. */
+  chosenNetwork() {
+    const { networks } = this.overview;
+    const named = (wanted) => networks.find(({ name }) => name === wanted);
+    if (this.link.network !== null) return named(this.link.network);
+    const owner = networks.find(({ open }) => open.some(({ id }) => id === this.link.alert));
+    // Once chosen it stays, so that a network which appears later does not take the page away.
+    this.home = (named(this.home) ?? openIncidents(this.overview)[0]?.network ?? networks[0])?.name;
+    return owner ?? named(this.home);
+  }
+
+  draw() {
+    const { overview } = this;
+    if (overview) {
+      const network = this.chosenNetwork();
+      if (network?.name !== this.shown) this.switchTo(network?.name);
+      const get = (view, more) => network && this.feeds[view].get({ network: network.name, ...more }, network.version);
+      const [history, nodes] = [get("history"), get("map")];
+      const clock = network && new Clock(network, overview.timezone);
+      const context = { network, clock, links: (this.links = new Links(network?.name)), fitted: overview.fitted, finished: overview.finished };
+      const alerts = (history?.alerts ?? []).filter((alert) => !(alert.recurring && byId("new-only").checked));
+      this.drawHeader();
+      drawSummary(overview, network, history, context);
+      const { chosen, marked = [], why } = this.drawDetail(history, nodes, get, context);
+      drawOpenIncidents(overview, chosen);
+      drawAlertList(history, alerts, chosen, context);
+      this.timeline.draw(history, alerts, chosen, clock);
+      this.map.draw(nodes, marked, why, this.links);
+      this.search.offer(nodes, history, this.links);
+    }
+    this.drawConnection();
   }
 
   switchTo(name) {
     this.shown = name;
-    this.network ??= name; // so that a network which appears later does not take the page away
-    this.history = null;
-    for (const feed of this.feeds) feed.name = null;
-    this.chart.setZoom(null);
-    this.map.reset();
-    this.draw();
+    this.timeline.setZoom(null);
+    this.map.look(0, 0, 1);
   }
 
-  setHistory(history) {
-    [this.history, this.clock] = [history, new Clock({ ...history, timezone: this.overview.timezone, dated: this.overview.networks.find(({ name }) => name === this.shown).dated })];
-    this.draw();
+  /** Shows one of the parts of the detail card, or with null none. */
+  show(part, loading = false) {
+    byId("detail").hidden = part === null;
+    for (const child of byId("detail").children) child.hidden = child.id !== part;
+    if (this.reveal && part && !loading) {
+      this.reveal = false;
+      const { top } = byId("detail").getBoundingClientRect();
+      if (top < 0 || top > innerHeight / 2) requestAnimationFrame(() => byId("detail").scrollIntoView());
+    }
   }
 
-  chooseNetwork(name) {
-    [this.network, this.alertId] = [name, null];
-    this.link();
-    this.refresh();
+  /** Draws what the address asks for. Returns the alert that is shown, and the nodes to mark on the map and why. */
+  drawDetail(history, nodes, get, context) {
+    const [{ link, overview }, { network, links }] = [this, context];
+    const list = (draw, ...inputs) => {
+      this.show("list", draw === drawLoading);
+      draw(...inputs);
+      return {};
+    };
+    const unknown = (title, name, why) => list(drawUnknown, title, name, why, network && links);
+    if (link.stray !== null || ![null, "rejects"].includes(link.view) || Number.isNaN(Number(link.time))) {
+      return unknown("Unknown link", location.hash, "This page has no such view.");
+    }
+    if (link.view === "rejects") return list(drawRejects, overview);
+    if (!network && (link.network ?? link.alert ?? link.node ?? link.group) !== null) {
+      const why = REPORT ? "It is not in this report." : "It has had no events yet, or another instance watches it.";
+      return unknown("Unknown network", link.network || "(unnamed)", why);
+    }
+    if (!history) return network ? list(drawLoading) : (this.show(null), {});
+    const groups = () => (nodes === this.map.nodes ? this.map.groups : groupsOf(nodes ?? NO_NODES));
+    if (link.node !== null) {
+      const table = get("node", { node: link.node });
+      if (!table) return list(drawLoading);
+      const known = table.names.includes(link.node) || nodes?.names.includes(link.node) || history.alerts.some((alert) => namedIn(alert).includes(link.node));
+      if (!known) return nodes ? unknown("Unknown node", link.node, "No event that is kept of this network names it.") : list(drawLoading);
+      this.show("node");
+      this.node.draw(link.node, link.time ? Number(link.time) : null, table, history, groups(), context);
+      return { marked: [link.node], why: "This node" };
+    }
+    if (link.group !== null) {
+      const group = groups().find(({ leader }) => leader === link.group) ?? groups().find(({ names }) => names.includes(link.group));
+      if (!nodes) return list(drawLoading);
+      return group ? list(drawGroup, group, links) : unknown("Unknown group", link.group, "No group has this node now.");
+    }
+    const id = link.alert ?? [...network.open].sort(byUrgency)[0]?.id;
+    const chosen = history.alerts.find((alert) => alert.id === id) ?? (link.alert === null ? history.alerts.find(isStanding) : null);
+    if (!chosen && link.alert === null) return this.show(null), {};
+    if (!chosen && network.open.some((alert) => alert.id === id)) return list(drawLoading);
+    if (!chosen) return unknown("Unknown alert", link.alert, "It is older than the history kept here, or belongs to another network.");
+    this.show("incident");
+    this.incident.draw(chosen, get("incident", { alert: chosen.id }), context);
+    return { chosen, marked: chosen.nodes.map(({ node }) => node), why: context.fitted ? "Named in this change" : "Named in this incident" };
   }
 
-  chooseAlert(id) {
-    this.alertId = id;
-    this.link();
-    this.map.find([]);
-    this.draw();
-    byId("alert-list").querySelector('[aria-current="true"]')?.scrollIntoView({ block: "nearest" });
-  }
-
-  /** The address names the choice, so that it can be sent to a colleague. */
-  link() {
-    const choice = Object.entries({ network: this.network, alert: this.alertId }).filter(([, value]) => value);
-    location.replace(`#${new URLSearchParams(choice)}`);
-  }
-
-  setConnection(tone, text) {
+  drawConnection() {
+    const [tone, text] = this.lost ? ["bad", "No contact"] : REPORT ? ["plain", "Report"] : this.overview?.finished ? ["plain", "Finished"] : ["info", "Live"];
+    if (!this.lost && !this.overview) return;
     byId("connection").className = `badge ${tone}`;
     refill(byId("connection"), text, () => text);
-  }
-
-  showLostContact() {
-    this.setConnection("bad", "No contact");
-    drawHeadline("bad", "No contact with the service", "What follows may be out of date. Trying again every second.");
+    if (this.lost) drawHeadline("bad", "No contact with the service", "What follows may be out of date. Trying again every second.");
   }
 
   drawHeader() {
     const { title, networks } = this.overview;
     refill(byId("title"), title, () => title);
     byId("chooser").hidden = networks.length < 2 && !networks[0]?.name;
-    const labels = networks.map(({ name, alerts }) => `${name || "(unnamed)"}${alerts ? ` · ${plural(alerts, "alert")}` : ""}`);
+    const labels = networks.map(({ name, open }) => `${name || "(unnamed)"}${open.length ? ` · ${open.length} open` : ""}`);
     refill(byId("network"), labels, () => labels.map((label) => element("option", {}, label)));
-    byId("network").selectedIndex = networks.findIndex(({ name }) => name === this.shown);
-  }
-
-  draw() {
-    const { history, clock } = this;
-    const alerts = (history?.alerts ?? []).filter((alert) => !(alert.recurring && byId("new-only").checked));
-    const chosen = alerts.find(({ id }) => id === this.alertId) ?? alerts.find(isStanding);
-    this.chart.draw(history, alerts, chosen, clock);
-    drawAlertList(history, alerts, chosen, clock, (id) => this.chooseAlert(id));
-    drawAlertDetail(chosen, clock, (names) => this.map.find(names));
-    this.map.setAlert(chosen);
+    const place = networks.findIndex(({ name }) => name === this.shown);
+    if (byId("network").selectedIndex !== place) byId("network").selectedIndex = place;
   }
 }
 

@@ -10,7 +10,7 @@ function printable(text) {
   });
 }
 
-/** element("b.bad.clip", { title: "..." }, "text", child). Children that are null or false are left out. */
+/** element("b.bad.clip", { title: "..." }, "text", child). Children that are null, undefined or false are left out. */
 function element(selector, properties, ...children) {
   const [tag, ...classes] = selector.split(".");
   const node = Object.assign(document.createElement(tag), properties);
@@ -19,7 +19,7 @@ function element(selector, properties, ...children) {
 }
 
 function fill(node, ...children) {
-  const present = children.flat().filter((child) => child !== null && child !== false);
+  const present = children.flat(Infinity).filter((child) => child != null && child !== false);
   node.replaceChildren(...present.map((child) => (child instanceof Node ? child : printable(child))));
   return node;
 }
@@ -36,10 +36,29 @@ function refill(node, inputs, build) {
 const themeColour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 
 // Neighbours differ in lightness as well as hue. Red is kept for alerts.
-const REGIME_COLOURS = [
-  "#4c8fe0", "#f2a33a", "#9a6fdc", "#35b08a", "#e070a8", "#a8b838", "#39bcd4", "#b3805a", "#5a62c8", "#8a97a8",
+const COLOURS = [
+  "#3d85dd", "#f0992a", "#23a77c", "#9a6fdc", "#e56aa6", "#a9b82e", "#31c0dc", "#9c6a44", "#4b4fb8", "#e3c93a",
+  "#1d7480", "#a63f8e",
 ];
-const regimeColour = (regime) => REGIME_COLOURS[regime % REGIME_COLOURS.length];
+const colourOf = (number) => (number < 0 ? themeColour("dot") : COLOURS[number % COLOURS.length]);
 const swatch = (colour) => element("span.swatch", { style: `background: ${colour}` });
-const regimeLabel = (regime) => [swatch(regimeColour(regime)), `Regime ${regime}`];
-const bar = (tone, share) => element(`span.bar.${tone}`, { style: `width: ${(100 * share).toFixed(1)}%` });
+const regimeLabel = (regime) => [swatch(colourOf(regime)), `Regime ${regime}`];
+const bar = (tone, share) => element(`span.bar.${tone}`, { style: `width: ${(100 * share || 0).toFixed(1)}%` });
+const badge = (tone, text, title = "") => element(`span.badge.${tone}`, { title }, text);
+const fact = (label, ...value) => element("div", {}, element("dt", {}, label), element("dd", {}, value));
+const subheading = (text, hint) => element("h3", {}, text, hint && element("small", {}, hint));
+const tableRow = (cell, ...cells) => element("tr", {}, cells.map((each) => element(cell, {}, each)));
+
+/** One line of a user's text. If it is cut, that is in the middle: names often differ only at their ends. */
+function clipped(text) {
+  const letters = [...printable(text)];
+  const cut = letters.length > 16 ? letters.length - 6 : letters.length;
+  const parts = [element("span.clip", {}, letters.slice(0, cut).join("")), element("span", {}, letters.slice(cut).join(""))];
+  return element("span.name", { title: letters.join("") }, parts);
+}
+
+function svg(tag, attributes, ...children) {
+  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  return fill(node, ...children);
+}

@@ -7,9 +7,19 @@ const sum = (values) => values.reduce((total, value) => total + value, 0);
 const plural = (count, noun) => `${amount(count)} ${noun}${count === 1 ? "" : "s"}`;
 
 function amount(value) {
-  if (value >= 1e6) return compactNumber.format(value);
-  return value < 10 ? shortNumber(value) : wholeNumber.format(value);
+  if (value >= 1e9) return compactNumber.format(value);
+  return value > 0 && value < 0.1 ? "<0.1" : value < 10 ? shortNumber(value) : wholeNumber.format(value);
 }
+
+/** A change in plain counts. A ratio says nothing where there was next to nothing before. */
+function changeInWords(before, after) {
+  if (before > 0 && after === 0) return "▼ gone";
+  if (after > 0 && before < Math.min(1, after / 100)) return "▲ new";
+  return amount(before) === amount(after) ? "same" : `${after > before ? "▲" : "▼"} ${amount(Math.abs(after - before))}`;
+}
+
+/** Red for a clear rise, blue for a clear fall, and grey for the drift of an ordinary day. */
+const toneOfChange = (before, after) => (after > 2 * before ? "bad" : before > 2 * after ? "info" : "plain");
 
 const percent = (share) => (share > 0 && share < 0.001 ? "under 0.1%" : `${shortNumber(100 * share)}%`);
 
@@ -24,15 +34,25 @@ function lastAtOrBelow(values, limit) {
   return low - 1;
 }
 
-const DURATION_UNITS = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"], [0.001, "ms"]];
+const DURATION_UNITS = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"]];
+const LAST_DATE = 8e12; // in seconds: the browser has no date beyond
 const ZONE_STEP_SECONDS = 900; // a zone changes its offset on a quarter hour
+
+/** Seconds in their two largest units: "1 h 5 min". */
+function duration(seconds) {
+  const place = DURATION_UNITS.findIndex(([size]) => seconds >= size);
+  if (place < 0 || seconds < 60) return seconds && seconds < 1 ? `${shortNumber(1000 * seconds)} ms` : `${Number(seconds.toFixed(1))} s`;
+  const [[size, unit], [nextSize, nextUnit]] = DURATION_UNITS.slice(place);
+  const rest = Math.floor((seconds % size) / nextSize);
+  return `${Math.floor(seconds / size)} ${unit}${rest ? ` ${rest} ${nextUnit}` : ""}`;
+}
 
 /** The events' clock: dates in one zone, or plain numbers. */
 class Clock {
-  constructor({ dated, timezone, timeline }) {
+  constructor({ dated, bin_width: binWidth }, timezone) {
     this.dated = dated;
     this.zone = timezone;
-    const width = timeline.bin_width ?? 1;
+    const width = (this.width = binWidth ?? 1);
     const daily = width % 86400 === 0 && timezone === "UTC";
     this.unwanted = daily ? /T.*/ : width % 60 === 0 ? /:\d\d\.\d+Z/ : width >= 1 ? /\.\d+Z/ : /Z/;
     try {
@@ -51,8 +71,15 @@ class Clock {
     return 1000 * (time + (sign === "-" ? -60 : 60) * (60 * hours + Number(minutes)));
   }
 
+  /** The time at a position on the axis. */
+  fromAxis(position) {
+    if (!this.dated) return position;
+    const closer = (time) => time + (position - this.axis(time)) / 1000;
+    return closer(closer(position / 1000));
+  }
+
   time(time) {
-    if (!this.dated) return String(Number(time.toPrecision(12)));
+    if (!this.dated || Math.abs(time) > LAST_DATE) return String(Number(time.toPrecision(12)));
     return new Date(this.axis(time)).toISOString().replace(this.unwanted, "").replace("T", " ");
   }
 
@@ -65,7 +92,11 @@ class Clock {
 
   duration(length) {
     if (!this.dated) return String(Number(length.toPrecision(4)));
-    const [size, unit] = DURATION_UNITS.find(([size]) => length >= size) ?? [1, "s"];
-    return `${Number((length / size).toFixed(1))} ${unit}`;
+    return duration(length);
+  }
+
+  /** How long something has lasted. Plain numbers have no unit, so they are counted in bins. */
+  age(length) {
+    return this.dated ? duration(Math.floor(Math.max(0, length))) : plural(Math.round(length / this.width), "bin");
   }
 }

@@ -3,84 +3,84 @@
 const MAP_EXTENT = 1000; // the server's coordinates run from minus this to this
 const MAP_MARGIN = 18;
 const ROUND_DOTS_UP_TO = 5000; // squares draw several times faster, and look the same when tiny
-const LISTED_MATCHES = 6;
 const MAP_LABELS = 24;
 const LABEL_CANDIDATES = 400;
+const SPARSE_DOTS = 60; // on a map with no more than this, no label may cover a dot
 const LABEL_LENGTH = 22;
 const HOVER_PIXELS = 10;
 
+const NO_NODES = { names: [], x: [], y: [], activity: [], group: [], total: 0, bipartite: false };
+
+/** The groups of a map. Each is known in links by a member that stands in no other. */
+function groupsOf({ names, group }) {
+  const [members, seen] = [new Map(), new Set()];
+  for (const [point, number] of group.entries()) {
+    if (!members.has(number)) members.set(number, { number, names: [], leader: null });
+    const entry = members.get(number);
+    entry.names.push(names[point]);
+    if (!seen.has(names[point])) entry.leader ??= names[point];
+    seen.add(names[point]);
+  }
+  return [...members.values()].filter(({ number }) => number >= 0).sort((a, b) => a.number - b.number);
+}
+
+const groupName = ({ number }) => `Group ${String.fromCharCode(65 + number)}`;
+
 class NodeMap {
-  constructor() {
+  constructor(onChoose) {
     this.canvas = byId("map");
-    this.alert = null;
-    this.picked = [];
-    this.reset();
-    byId("search").oninput = () => this.find([]);
-    byId("search").onkeydown = ({ key }) => key === "Enter" && this.found.length && this.centreOn(this.found[0]);
+    Object.assign(this, { nodes: NO_NODES, groups: [], marked: [], markedNames: "" });
+    this.look(0, 0, 1);
     byId("whole-map").onclick = this.canvas.ondblclick = () => this.look(0, 0, 1);
-    this.canvas.onpointerdown = ({ pointerId }) => this.canvas.setPointerCapture(pointerId);
+    this.canvas.onpointerdown = ({ pointerId }) => {
+      this.dragged = 0;
+      this.canvas.setPointerCapture(pointerId);
+    };
     this.canvas.onpointermove = (event) => (event.buttons ? this.drag(event) : this.hover(event));
     this.canvas.onpointerleave = () => (byId("tooltip").hidden = true);
+    this.canvas.onclick = (event) => {
+      const point = this.dragged < HOVER_PIXELS ? this.nearest(event) : -1;
+      if (point >= 0) onChoose(this.nodes.names[point]);
+    };
     this.canvas.addEventListener("wheel", (event) => this.wheel(event), { passive: false });
     new ResizeObserver(() => this.redraw()).observe(this.canvas);
   }
 
-  reset() {
-    this.look(0, 0, 1);
-    this.setNodes({ names: [], x: [], y: [], activity: [], bipartite: false });
-  }
-
-  /** Nodes come busiest first, which is the order of labels and of matches. */
-  setNodes(nodes) {
-    this.nodes = nodes;
-    this.lowered = nodes.names.map((name) => printable(name).toLowerCase());
-    this.setAlert(this.alert);
-    this.search();
-  }
-
-  setAlert(alert) {
-    this.alert = alert;
-    this.changed = this.named(alert?.nodes.map(({ node }) => node) ?? []);
-    const key = this.changed.length ? [swatch(themeColour(alert.kind)), "Named in this alert. "] : [];
-    const sides = this.nodes.bipartite ? "Sources left, targets right. " : "";
-    const note = this.nodes.names.length ? "Nodes with the same partners in the newest fit lie close." : "No fit yet.";
-    fill(byId("map-note"), key, sides, note);
+  /** Nodes come busiest first, which is the order of labels. `marked` names get a ring, and `why` is its legend. */
+  draw(nodes, marked, why, links) {
+    nodes ??= NO_NODES;
+    byId("nodes").hidden = !nodes.names.length;
+    const names = JSON.stringify([marked, why, themeColour("ink")]);
+    if (nodes === this.nodes && names === this.markedNames) return;
+    if (nodes !== this.nodes) this.groups = groupsOf(nodes);
+    const wanted = new Set(marked);
+    Object.assign(this, { nodes, markedNames: names });
+    this.marked = wanted.size ? this.where((point) => wanted.has(nodes.names[point])) : [];
+    this.drawLegend(why, links);
     this.redraw();
   }
 
-  named(names) {
-    const wanted = new Set(names);
-    return wanted.size ? this.where((point) => wanted.has(this.nodes.names[point])) : [];
+  drawLegend(why, links) {
+    const { names, total, bipartite } = this.nodes;
+    const entry = (group) => {
+      const label = [swatch(colourOf(group.number)), element("b", {}, groupName(group)), plural(group.names.length, "node")];
+      const sample = element("span.clip.note", {}, group.names.slice(0, 3).join(", "));
+      return element("li", {}, element("a", { href: links.to({ group: group.leader ?? group.names[0] }) }, label, sample));
+    };
+    const inputs = [links.network, this.groups.map((group) => [group.number, group.names.length, group.names.slice(0, 3)])];
+    refill(byId("groups"), inputs, () => this.groups.map(entry));
+    fill(
+      byId("map-note"),
+      this.marked.length > 0 && [keyMark("ring", themeColour("ink")), `${why}. `],
+      bipartite && "Sources left, targets right. ",
+      "Nodes with the same partners lie close",
+      this.groups.length ? ", and share a colour." : ". They form no clear groups.",
+      total > names.length && ` These are the busiest ${amount(names.length)} of ${amount(total)}.`,
+    );
   }
 
   where(test) {
     return [...this.nodes.names.keys()].filter(test);
-  }
-
-  /** Marks these nodes; with none, marks what the search box matches. */
-  find(names) {
-    this.picked = names;
-    if (names.length) {
-      byId("search").value = "";
-      this.look(0, 0, 1);
-    }
-    this.search();
-  }
-
-  search() {
-    const query = byId("search").value.trim().toLowerCase();
-    this.found = query ? this.where((point) => this.lowered[point].includes(query)) : this.named(this.picked);
-    if (query) this.found.sort((a, b) => (this.lowered[b] === query) - (this.lowered[a] === query));
-    const match = (point) => element("button.clip", { onclick: () => this.centreOn(point) }, this.nodes.names[point]);
-    const count = element("span.note", {}, `${amount(this.found.length)} of ${plural(this.lowered.length, "node")}`);
-    byId("matches").hidden = !query && (!this.picked.length || this.found.length > 0);
-    fill(byId("matches"), count, this.found.slice(0, LISTED_MATCHES).map(match));
-    this.redraw();
-  }
-
-  centreOn(point) {
-    this.find([this.nodes.names[point]]);
-    this.look(this.nodes.x[point], this.nodes.y[point], Math.max(3, Math.sqrt(this.lowered.length) / 10));
   }
 
   look(x, y, zoom) {
@@ -105,10 +105,12 @@ class NodeMap {
   drag({ movementX, movementY }) {
     const [across, down] = this.scale();
     byId("tooltip").hidden = true;
+    this.dragged += Math.hypot(movementX, movementY);
     this.look(this.view.x - movementX / across, this.view.y - movementY / down, this.view.zoom);
   }
 
   wheel(event) {
+    if (!event.ctrlKey && !event.metaKey && this.view.zoom === 1) return; // the page scrolls
     event.preventDefault();
     const zoom = Math.min(200, Math.max(1, this.view.zoom * Math.exp(-event.deltaY / 400)));
     if (zoom === 1) return this.look(0, 0, 1);
@@ -118,15 +120,21 @@ class NodeMap {
     this.look(x, y, zoom);
   }
 
-  hover({ offsetX, offsetY }) {
-    const [place, tooltip] = [this.projection(), byId("tooltip")];
+  nearest({ offsetX, offsetY }) {
+    const place = this.projection();
     let [nearest, least] = [-1, HOVER_PIXELS ** 2];
-    for (let point = 0; point < this.lowered.length; point++) {
+    for (let point = 0; point < this.nodes.names.length; point++) {
       const [x, y] = place(point);
       const distance = (x - offsetX) ** 2 + (y - offsetY) ** 2;
       if (distance < least) [nearest, least] = [point, distance];
     }
+    return nearest;
+  }
+
+  hover({ offsetX, offsetY }) {
+    const [nearest, tooltip] = [this.nearest({ offsetX, offsetY }), byId("tooltip")];
     tooltip.hidden = nearest < 0;
+    this.canvas.style.cursor = nearest < 0 ? "" : "pointer";
     if (nearest < 0) return;
     const activity = element("div.note", {}, `${plural(this.nodes.activity[nearest], "event")} in the window`);
     fill(tooltip, element("b", {}, this.nodes.names[nearest]), activity);
@@ -151,14 +159,18 @@ class NodeMap {
       const [x, y] = place(point);
       return x >= 0 && y >= 0 && x <= canvas.clientWidth && y <= canvas.clientHeight;
     };
-    const [all, changed, found] = [this.where(visible), this.changed.filter(visible), this.found.filter(visible)];
-    const radius = (points, largest) => Math.max(0.7, Math.min(largest, 60 / Math.sqrt(points.length)));
-    const alerted = themeColour(this.alert?.kind ?? "structure");
-    this.paintDots(pen, all, radius(all, 3.5), `${themeColour("dot")}80`);
-    this.paintDots(pen, found, radius(found, 6), themeColour("accent"));
-    this.paintDots(pen, changed, radius(changed, 4), alerted);
-    const labelled = [[found, themeColour("accent")], [changed, alerted], [all, themeColour("soft")]];
-    this.paintLabels(pen, labelled);
+    const [all, marked] = [this.where(visible), this.marked.filter(visible)];
+    const radius = Math.max(0.8, Math.min(4.5, 70 / Math.sqrt(all.length)));
+    for (const number of new Set(this.nodes.group)) {
+      this.paintDots(pen, all.filter((point) => this.nodes.group[point] === number), radius, `${colourOf(number)}d0`);
+    }
+    Object.assign(pen, { strokeStyle: themeColour("ink"), lineWidth: 1.3 });
+    for (const point of marked.slice(0, LABEL_CANDIDATES)) {
+      pen.beginPath();
+      pen.arc(...place(point), Math.max(radius, 3) + 2, 0, 2 * Math.PI);
+      pen.stroke();
+    }
+    this.paintLabels(pen, [[marked, themeColour("ink")], [all, themeColour("soft")]]);
   }
 
   paintDots(pen, points, radius, colour) {
@@ -179,6 +191,7 @@ class NodeMap {
   /** Labels in order of importance, leaving out any that would crowd an earlier one. */
   paintLabels(pen, layers) {
     const [place, taken, done] = [this.projection(), [], new Set()];
+    const dots = layers.at(-1)[0].length <= SPARSE_DOTS ? layers.at(-1)[0].map(place) : [];
     Object.assign(pen, { textBaseline: "middle", lineWidth: 3, lineJoin: "round", strokeStyle: themeColour("card") });
     pen.font = `11px ${getComputedStyle(document.body).fontFamily}`;
     for (const [layer, [points, colour]] of layers.entries()) {
@@ -189,9 +202,13 @@ class NodeMap {
         const letters = [...printable(this.nodes.names[point])];
         const name = letters.length > LABEL_LENGTH ? `${letters.slice(0, LABEL_LENGTH - 1).join("")}…` : letters.join("");
         const [[x, y], { width }] = [place(point), pen.measureText(name)];
-        const left = x + 8 + width > this.canvas.clientWidth ? x - 8 - width : x + 8;
-        const crowds = (box) => Math.abs(box.y - y) < gap && left < box.right + gap && box.left < left + width + gap;
-        if (done.has(point) || taken.some(crowds)) continue;
+        const isFree = (left) => {
+          const crowds = (box) => Math.abs(box.y - y) < gap && left < box.right + gap && box.left < left + width + gap;
+          const covers = ([across, down]) => Math.abs(down - y) < 9 && across > left - 2 && across < left + width + 2;
+          return left >= 0 && left + width <= this.canvas.clientWidth && !taken.some(crowds) && !dots.some(covers);
+        };
+        const left = [x + 10, x - 10 - width].find(isFree);
+        if (done.has(point) || left === undefined) continue;
         taken.push({ left, right: left + width, y });
         done.add(point);
         pen.strokeText(name, left, y);

@@ -1,102 +1,111 @@
 // The top of the page: what someone on call needs in the first second.
 
-const RECENT_BINS = 60; // an older change is history, and the headline turns calm
 const NOTABLE_REJECTS = 0.01; // as a share of the events read
+const STALLED_SECONDS = 300; // as for the probes
 
-const isStanding = (alert) => alert.status !== "retracted";
-const hasEnded = (alert) => alert.ended_time != null;
+/** [tone, title, explanation] if the service cannot see, and so nothing else on the page says how things are now. */
+function blindness({ status, finished, silent_seconds: silent }, network) {
+  if (finished) return null;
+  if (silent >= STALLED_SECONDS) return ["bad", "The service is stalled", `No sign of its loop for ${duration(silent)}.`];
+  const blind = status?.problems.find(({ level }) => level !== "degraded");
+  if (blind) return ["bad", "Not watching the stream", "No alert can come until this is mended. What follows may be out of date."];
+  if (status && !status.ready) return ["bad", "Not connected", "Waiting for Kafka and the consumer group."];
+  if (status && !status.active) return ["plain", "Standing by", "Another instance reads the topic, and its page has the history."];
+  return network?.elsewhere ? ["plain", "Not watched here", "Another instance has this network now."] : null;
+}
 
-// By pattern, for what is less than the whole network.
-const TITLES = new Map(Object.entries({
-  silent: "Traffic stopped", surge: "Traffic surged", drop: "Traffic fell", new_pair: "A new call appeared",
-  new_node: "A new node appeared", fan_out: "A node fanned out", fan_in: "A node was swarmed", strayed: "A node strayed",
-  rerouted: "Traffic was rerouted", missed_routine: "A routine job did not run", routine: "A routine change came",
-}));
-
-function alertTitle(alert) {
-  if (TITLES.has(alert.pattern) && (alert.scope !== "network" || alert.pattern === "silent")) return TITLES.get(alert.pattern);
-  if (alert.kind === "volume") return alert.size === 0 ? "Traffic stopped" : `Volume ${alert.size > 1 ? "rose" : "fell"}`;
-  return alert.recurring ? "A known pattern returned" : "Structure changed";
+function verdictOfLog({ fitted }, history, open, span) {
+  const { standing } = history;
+  if (!standing) return ["good", "No change found", span];
+  const over = fitted ? "" : open.length ? `, ${amount(open.length)} still open` : standing > 1 ? ", all ended" : ", which ended";
+  return [open.length ? toneOf(open[0]) : "info", `${plural(standing, fitted ? "change" : "incident")} found${over}`, span];
 }
 
 /** [tone, title, explanation] */
-function headline(overview, history, clock) {
-  const { status, finished } = overview;
-  if (!finished && status && !status.ready) return ["bad", "Not connected", "Waiting for Kafka and the consumer group."];
-  if (!finished && status && !status.active) return ["plain", "Standing by", "Another instance reads the topic."];
-  if (!history?.timeline.end.length) {
+function headline(overview, network, history, clock) {
+  const [{ finished, status }, open] = [overview, openIncidents(overview)];
+  const loud = open.filter((alert) => !isQuiet(alert));
+  const blind = blindness(overview, network);
+  if (blind && !(network?.elsewhere && blind[0] === "plain" && loud.length)) return blind;
+  if (!finished && loud.length) {
+    const age = new Clock(loud[0].network, "UTC").age(loud[0].network.now - loud[0].change_time);
+    return [toneOf(loud[0]), plural(loud.length, "open incident"), `${alertTitle(loud[0])} ${age} ago.`];
+  }
+  if (network && !history) return ["plain", "Loading", ""];
+  const { start = [], end } = history?.timeline ?? {};
+  if (!start.length && !history?.warm_up) {
     return finished ? ["plain", "No events", "No bin was closed."] : ["info", "Waiting", "No bin has closed yet."];
   }
-  const standing = history.alerts.filter(isStanding);
-  const latest = standing.find((alert) => !hasEnded(alert)) ?? standing[0];
-  if (history.warm_up < 1 && !latest) {
+  if (history.warm_up < 1 && !(finished && history.standing)) {
     return finished
       ? ["warn", "Too short to judge", "The events ended during the warm-up. Try a smaller bin width."]
       : ["info", "Warming up", "Learning the usual pattern. No alert can come yet."];
   }
-  const { start, end, bin_width: width } = history.timeline;
-  const span = `${clock.range(start[0], end.at(-1))}${clock.dated ? ` ${clock.zone}` : ""}`;
-  if (!latest) return ["good", finished ? "No change found" : "No change", span];
-  if (finished) {
-    const fresh = history.alerts.filter((alert) => isStanding(alert) && alert.kind === "structure" && !alert.recurring);
-    const news = fresh.length ? `, ${fresh.length} of them to a new pattern` : "";
-    return ["structure", `${plural(history.standing, "change")} found${news}`, span];
-  }
-  const age = end.at(-1) - latest.change_time;
-  const ago = clock.dated ? clock.duration(age) : plural(Math.round(age / width), "bin");
-  if (hasEnded(latest)) return ["good", "No open incident", `Last: ${latest.summary}`];
-  if (age > RECENT_BINS * width && latest.size > 0 && latest.pattern !== "silent") return ["good", `No change for ${ago}`, `Last: ${latest.summary}`];
-  return [latest.recurring ? "info" : latest.kind, `${alertTitle(latest)} ${ago} ago`, latest.summary];
+  const span = start.length ? `${clock.range(start[0], end.at(-1))}${clock.dated ? ` ${clock.zone}` : ""}` : "";
+  if (finished) return verdictOfLog(overview, history, open, span);
+  const muted = open.filter((alert) => alert.muted).length;
+  if (status?.problems.length) return ["warn", "Watching, with a problem", "No incident is paging, but one could be missed."];
+  if (muted) return ["plain", `${plural(muted, "muted incident")} open`, "Nobody is paged."];
+  const latest = history.alerts.find(isStanding);
+  if (!latest) return ["good", "No open incident", span ? `No change from ${span}.` : "The history begins with the next bin."];
+  return ["good", open.length ? "No open incident that pages" : "No open incident", `Last: ${latest.summary}`];
 }
 
 function tile(label, value, note, tone = "") {
-  return element(
-    "div",
-    { id: `tile-${label.toLowerCase()}`, title: printable(note) },
-    element("dt", {}, label),
-    element(`dd.value${tone && `.${tone}`}`, {}, value),
-    element("dd.note.clip", {}, note),
-  );
+  const parts = [element("dt", {}, label), element(`dd.value${tone && `.${tone}`}`, {}, value), element("dd.note.clip", {}, note)];
+  return element("div", { id: `tile-${label.toLowerCase()}`, title: printable(note) }, parts);
 }
 
-function networkTiles(history, clock) {
+function networkTiles({ fitted }, history, clock) {
   const { intervals, bin_width: width } = history.timeline;
   const regime = intervals.at(-1)?.regime;
   const visits = intervals.filter((interval) => interval.regime === regime).length;
-  const warm = history.warm_up >= 1;
+  const warmUp = history.warm_up >= 1 ? ["Done", "alerts are on"] : [`${Math.floor(100 * history.warm_up)}%`, "no alerts yet", "info"];
   return [
-    regime !== undefined &&
-      tile("Regime", [swatch(regimeColour(regime)), regime], visits > 1 ? "seen before" : "first time"),
-    tile("Events", amount(history.events), width ? `in bins of ${clock.duration(width)}` : ""),
-    tile("Nodes", amount(history.nodes), "known now"),
-    warm
-      ? tile("Warm-up", "Done", "alerts are on")
-      : tile("Warm-up", `${Math.floor(100 * history.warm_up)}%`, "no alerts yet", "info"),
+    regime !== undefined && !fitted && tile("Regime", [swatch(colourOf(regime)), regime], visits > 1 ? "seen before" : "first time"),
+    fitted && tile("Regimes", new Set(intervals.map((each) => each.regime)).size, `in ${plural(intervals.length, "interval")}`),
+    tile("Events", compactNumber.format(history.events), width ? `in bins of ${clock.duration(width)}` : ""),
+    tile("Nodes", amount(history.nodes), fitted ? "in all" : "known now"),
+    !fitted && tile("Warm-up", ...warmUp),
   ];
 }
 
-function serviceTiles(status) {
-  const lags = Object.values(status.lag);
-  const reasons = Object.entries(status.rejected).filter(([, count]) => count > 0).sort((a, b) => b[1] - a[1]);
+const rejectsOf = (status) => Object.entries(status?.rejected ?? {}).filter(([, count]) => count > 0).sort((a, b) => b[1] - a[1]);
+
+function serviceTiles(status, links) {
+  const [lags, reasons] = [Object.values(status.lag), rejectsOf(status)];
   const rejected = sum(reasons.map(([, count]) => count));
   const causes = reasons.map(([reason, count]) => `${amount(count)} ${reason.replaceAll("_", " ")}`).join(", ");
   const tone = rejected > NOTABLE_REJECTS * status.events_read ? "bad" : rejected ? "warn" : "";
+  const count = rejected ? element("a", { href: links.to({ view: "rejects" }) }, amount(rejected)) : "0";
   return [
     lags.length > 0 && tile("Lag", amount(sum(lags)), `offsets, ${plural(lags.length, "partition")}`),
-    tile("Rejected", amount(rejected), causes || `of ${amount(status.events_read)} read`, tone),
+    tile("Rejected", count, causes || `of ${compactNumber.format(status.events_read)} read`, tone),
     status.offsets_lost > 0 && tile("Lost", amount(status.offsets_lost), "offsets, to retention", "bad"),
   ];
 }
 
 function drawHeadline(tone, title, explanation) {
   byId("headline").className = tone;
-  refill(byId("headline"), [title, explanation], () => [
-    element("strong", {}, title),
-    element("p.clip", { title: printable(explanation) }, explanation),
-  ]);
+  refill(byId("headline-title"), title, () => title);
+  refill(byId("headline-text"), explanation, () => explanation);
 }
 
-function drawSummary(overview, history, clock) {
-  drawHeadline(...headline(overview, history, clock));
-  fill(byId("tiles"), history && networkTiles(history, clock), overview.status && serviceTiles(overview.status));
+function drawProblems({ status, finished }) {
+  const problems = finished ? [] : [...(status?.problems ?? [])].sort((a, b) => (a.level === "degraded") - (b.level === "degraded"));
+  byId("problems").hidden = !problems.length;
+  const line = ({ level, text }) => {
+    const tone = level === "degraded" ? "warn" : "bad";
+    return element(`li.${tone}`, {}, badge(tone, level), element("span", {}, text));
+  };
+  refill(byId("problems"), problems, () => problems.map(line));
+}
+
+function drawSummary(overview, network, history, { clock, links }) {
+  drawHeadline(...headline(overview, network, history, clock));
+  drawProblems(overview);
+  refill(byId("tiles"), [overview.status, links, history && [history.events, history.nodes, history.warm_up]], () => [
+    history && networkTiles(overview, history, clock),
+    overview.status && serviceTiles(overview.status, links),
+  ]);
 }

@@ -2,19 +2,14 @@
 
 const LEGEND_REGIMES = 8;
 const EMBEDDING_COLOURS = ["#2f6fd0", "#d9822b", "#23996f", "#a35bc9", "#c9527f", "#7d8a9c"];
-const PANELS = { volume: [0.47, 0.92], embedding: [0, 0.41], alerts: [0.92, 1] };
+const PANELS = { volume: [0.4, 0.92], embedding: [0, 0.32], alerts: [0.92, 1] };
 
-function volumeTrace({ start, end, events, bin_width: width }, clock) {
-  const rates = events.map((count, point) => (count * (width ?? 1)) / (end[point] - start[point]));
-  return {
-    x: [...start, end.at(-1)].map((time) => clock.axis(time)),
-    y: [...rates, rates.at(-1)],
-    mode: "lines",
-    line: { shape: "hv", width: 1.3, color: themeColour("ink") },
-    fill: "tozeroy",
-    fillcolor: `${themeColour("dot")}30`,
-    hovertemplate: "%{x}<br>%{y:,.0f} events a bin<extra></extra>",
-  };
+function volumeTraces({ start, end, events, expected }, clock) {
+  const forecast = stepTrace(start, end, expected, clock, "expected", themeColour("accent"));
+  return [
+    { ...stepTrace(start, end, events, clock, "events", themeColour("ink")), fill: "tozeroy", fillcolor: `${themeColour("dot")}30` },
+    { ...forecast, line: { ...forecast.line, width: 1.2 } },
+  ];
 }
 
 /** Each dimension bin by bin, faintly, and its mean over each merged interval as a bold step. */
@@ -54,7 +49,7 @@ function bandTraces(intervals, clock) {
       yaxis: "y3",
       mode: "none",
       fill: "toself",
-      fillcolor: `${regimeColour(regime)}38`,
+      fillcolor: `${colourOf(regime)}24`,
       hoverinfo: "skip",
     };
   });
@@ -70,11 +65,11 @@ function alertTrace(alerts, chosen, clock) {
     mode: "markers",
     cliponaxis: false,
     marker: {
-      symbol: alerts.map((alert) => (alert.kind === "volume" ? "diamond" : "triangle-down") + (alert.recurring ? "-open" : "")),
-      color: alerts.map((alert) => themeColour(alert.kind)),
-      size: alerts.map((alert) => (alert === chosen ? 14 : 9)),
+      symbol: alerts.map((alert) => (isQuiet(alert) ? "triangle-down-open" : "triangle-down")),
+      color: alerts.map((alert) => themeColour(toneOf(alert))),
+      size: alerts.map((alert) => (alert.id === chosen?.id ? 15 : 10)),
       opacity: 1,
-      line: { width: alerts.map((alert) => (alert.recurring ? 1.5 : 0)) },
+      line: { width: alerts.map((alert) => (isQuiet(alert) ? 1.5 : 0)) },
     },
     hovertemplate: "%{x}<br>%{text}<extra></extra>",
   };
@@ -82,7 +77,7 @@ function alertTrace(alerts, chosen, clock) {
 
 function chosenShapes(alert, clock) {
   const upright = { yref: "paper", y0: 0, y1: PANELS.alerts[0] };
-  const [color, time] = [themeColour(alert.kind), clock.axis(alert.change_time)];
+  const [color, time] = [themeColour(toneOf(alert)), clock.axis(alert.change_time)];
   const [x0, x1] = [clock.axis(alert.change_time_earliest), clock.axis(alert.change_time_latest)];
   return [
     { ...upright, type: "rect", x0, x1, fillcolor: color, opacity: 0.2, line: { width: 0 } },
@@ -92,78 +87,65 @@ function chosenShapes(alert, clock) {
 
 class TimelineChart {
   constructor(onChoose) {
-    this.node = byId("timeline");
-    this.onChoose = onChoose;
     this.zoom = null; // the range of the axis, once the user has chosen one
+    this.chart = new Chart(byId("timeline"), {
+      plotly_click: ({ points }) => points[0].customdata && onChoose(points[0].customdata),
+      plotly_doubleclick: () => this.setZoom(null),
+      plotly_relayout: (change) => {
+        if ("xaxis.range[0]" in change || "xaxis.range[1]" in change) this.setZoom([...this.chart.node.layout.xaxis.range]);
+      },
+    });
     byId("whole-history").onclick = () => this.setZoom(null);
-    new ResizeObserver(() => this.node.data && Plotly.Plots.resize(this.node)).observe(this.node);
   }
 
   setZoom(range) {
     this.zoom = range;
     byId("whole-history").hidden = !range;
-    if (this.node.data) Plotly.relayout(this.node, { "xaxis.range": [...(range ?? this.whole)] });
+    if (this.chart.node.data) Plotly.relayout(this.chart.node, { "xaxis.range": [...(range ?? this.whole)] });
   }
 
   draw(history, alerts, chosen, clock) {
     const timeline = history?.timeline;
-    this.drawLegend(timeline?.intervals ?? []);
-    // Hidden, not purged: Plotly throws if a plot is purged while it is still drawing.
-    this.node.style.visibility = timeline?.start.length ? "" : "hidden";
-    if (!timeline?.start.length) return;
+    byId("history").hidden = !timeline?.start.length;
+    if (byId("history").hidden) return;
+    this.drawLegend(timeline);
     this.whole = [clock.axis(timeline.start[0]), clock.axis(timeline.end.at(-1))];
-    const traces = [
-      ...bandTraces(timeline.intervals, clock),
-      alertTrace(alerts.filter(isStanding), chosen, clock),
-      volumeTrace(timeline, clock),
-      ...embeddingTraces(timeline, clock),
-    ];
-    const first = !this.node.data;
-    Plotly.react(this.node, traces, this.layout(chosen, clock), { displayModeBar: false, doubleClick: false, showTips: false });
-    if (first) this.listen();
-  }
-
-  listen() {
-    this.node.on("plotly_click", ({ points }) => points[0].customdata && this.onChoose(points[0].customdata));
-    this.node.on("plotly_doubleclick", () => this.setZoom(null));
-    this.node.on("plotly_relayout", (change) => {
-      if ("xaxis.range[0]" in change || "xaxis.range[1]" in change) this.setZoom([...this.node.layout.xaxis.range]);
+    this.chart.draw([timeline, alerts.length, chosen?.id], () => {
+      const traces = [
+        ...bandTraces(timeline.intervals, clock),
+        alertTrace(alerts.filter(isStanding), chosen, clock),
+        ...volumeTraces(timeline, clock),
+        ...embeddingTraces(timeline, clock),
+      ];
+      return [traces, this.layout(chosen, clock)];
     });
   }
 
   layout(chosen, clock) {
-    const color = themeColour("soft");
-    const axis = { fixedrange: true, gridcolor: `${color}22`, zeroline: false, nticks: 4, ticklabelstandoff: 4 };
-    const title = (text) => ({ text, font: { size: 11 } });
+    const layout = chartLayout(clock);
+    const title = (text) => ({ text, font: { size: 11 }, standoff: 6 });
     return {
-      margin: { l: 60, r: 8, t: 4, b: clock.dated ? 34 : 22 },
-      font: { family: getComputedStyle(document.body).fontFamily, size: 11, color },
-      paper_bgcolor: "transparent",
-      plot_bgcolor: "transparent",
-      showlegend: false,
-      hoverlabel: { bgcolor: themeColour("card"), bordercolor: color, font: { color: themeColour("ink") } },
-      xaxis: {
-        type: clock.dated ? "date" : "linear",
-        range: [...(this.zoom ?? this.whole)],
-        anchor: "y2",
-        showgrid: false,
-        zeroline: false,
-        ticks: "outside",
-        tickcolor: themeColour("line"),
-        exponentformat: "none",
-      },
-      yaxis: { ...axis, domain: PANELS.volume, rangemode: "tozero", title: title("Events a bin") },
-      yaxis2: { ...axis, domain: PANELS.embedding, title: title("Embedding") },
+      ...layout,
+      hovermode: "closest",
+      dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger scrolls the page
+      xaxis: { ...layout.xaxis, range: [...(this.zoom ?? this.whole)], anchor: "y2", fixedrange: false },
+      yaxis: { ...layout.yaxis, domain: PANELS.volume, title: title("Events a bin") },
+      yaxis2: { ...layout.yaxis, rangemode: "normal", domain: PANELS.embedding, title: title("Pattern") },
       yaxis3: { visible: false, fixedrange: true, domain: [0, 1], range: [0, 1] },
       shapes: chosen ? chosenShapes(chosen, clock) : [],
     };
   }
 
-  drawLegend(intervals) {
+  drawLegend({ intervals, expected, temporal }) {
     const regimes = [...new Set(intervals.map((interval) => interval.regime))].sort((a, b) => a - b);
-    refill(byId("regimes"), regimes, () => [
-      ...regimes.slice(0, LEGEND_REGIMES).map((regime) => element("span", {}, regimeLabel(regime))),
+    const [forecast, rank] = [expected.some((value) => value !== null), temporal.findLast((row) => row.length)?.length ?? 0];
+    refill(byId("timeline-legend"), [regimes, forecast, rank, themeColour("ink")], () => [
+      key("line", themeColour("ink"), "Events"),
+      forecast && key("line", themeColour("accent"), "Expected"),
+      key("mark", themeColour("bad"), "Change"),
+      regimes.slice(0, LEGEND_REGIMES).map((regime) => key("swatch", `${colourOf(regime)}70`, `Regime ${regime}`)),
       regimes.length > LEGEND_REGIMES && element("span", {}, `and ${regimes.length - LEGEND_REGIMES} more`),
+      rank > 0 && element("span", {}, EMBEDDING_COLOURS.slice(0, rank).map((colour) => keyMark("line", colour)), "Pattern: the temporal embedding"),
     ]);
   }
 }

@@ -1,0 +1,62 @@
+// Calls before and after a change: as two graphs with the same layout, and as a table.
+
+const GRAPH_ROW = 34; // pixels for each node, as in the style sheet
+const WIDEST_LINE = 7;
+
+/** The callers and the called: first those that lost traffic, then those that gained, and by name among the like. */
+function graphColumns(calls) {
+  return ["source", "target"].map((end) => {
+    const has = (name, tone) => calls.some((call) => call[end] === name && toneOfChange(call.before, call.after) === tone);
+    const place = (name) => (name === null ? 4 : has(name, "info") ? Number(has(name, "bad")) : has(name, "bad") ? 2 : 3);
+    return [...new Set(calls.map((call) => call[end]))].sort((a, b) => place(a) - place(b) || a.localeCompare(b, "en", { numeric: true }));
+  });
+}
+
+/** One graph. `moment` is "before" or "after". Lines are as wide as the square root of their events. */
+function callGraph(calls, columns, moment, heading, nodeLink) {
+  const rows = Math.max(...columns.map((column) => column.length));
+  const heaviest = Math.max(...calls.flatMap(({ before, after }) => [before, after]));
+  const height = (side, name) => (columns[side].indexOf(name) + 0.5 + (rows - columns[side].length) / 2) * GRAPH_ROW;
+  const line = (call) => {
+    const [from, to, gone] = [height(0, call.source), height(1, call.target), !call[moment]];
+    if (gone && moment === "before") return null;
+    const tone = moment === "after" ? toneOfChange(call.before, call.after) : "plain";
+    const width = gone ? 1.2 : Math.max(1, WIDEST_LINE * Math.sqrt(call[moment] / heaviest));
+    const tip = svg("title", {}, `${call.source ?? "others"} → ${call.target ?? "others"}: ${amount(call[moment])} a bin`);
+    return svg("path", { class: `${tone}${gone ? " gone" : ""}`, d: `M0 ${from}C50 ${from} 50 ${to} 100 ${to}`, "stroke-width": width }, tip);
+  };
+  const column = (side) => {
+    const node = (name) => {
+      const events = sum(calls.filter((call) => call[side ? "target" : "source"] === name).map((call) => call[moment]));
+      const label = name === null ? element("i", {}, "all others") : nodeLink(name);
+      return element(`div.end${events ? "" : ".idle"}`, {}, label, element("small", {}, amount(events)));
+    };
+    return element(`div.${side ? "called" : "callers"}`, {}, columns[side].map(node));
+  };
+  const changedLast = [...calls].sort((a, b) => (toneOfChange(b.before, b.after) === "plain") - (toneOfChange(a.before, a.after) === "plain"));
+  const frame = { viewBox: `0 0 100 ${rows * GRAPH_ROW}`, preserveAspectRatio: "none", height: rows * GRAPH_ROW };
+  const graph = element("div.graph", {}, column(0), svg("svg", frame, changedLast.map(line)), column(1));
+  return element(`figure.${moment}`, {}, element("figcaption", {}, heading), graph);
+}
+
+function callGraphs({ before, after, calls }, clock, nodeLink) {
+  const columns = graphColumns(calls);
+  const graph = (moment, word, span) => callGraph(calls, columns, moment, [element("b", {}, word), " ", clock.range(...span)], nodeLink);
+  const keys = [["bad", "line", "New, or more than doubled"], ["info", "line", "Less than half"], ["info", "dashes", "Gone"], ["plain", "line", "Much the same"]];
+  return [
+    element("div.graphs", {}, graph("before", "Before", before), graph("after", "After", after)),
+    element("div.legend", {}, keys.map(([tone, shape, label]) => key(shape, themeColour(tone), label))),
+  ];
+}
+
+/** Rows of { ends: [cell, ...], before, after }, under these headings. */
+function comparisonTable(rows, headings) {
+  const widest = Math.max(...rows.flatMap(({ before, after }) => [before, after]));
+  const count = (tone, value) => element("td.count", {}, amount(value), bar(tone, value / widest));
+  const row = ({ ends, before, after }) => {
+    const tone = toneOfChange(before, after);
+    const cells = [count("plain", before), count(tone, after), element(`td.change.${tone}`, {}, changeInWords(before, after))];
+    return element("tr", {}, ends.map((end) => element("td", {}, end)), cells);
+  };
+  return element("table.comparison", {}, element("thead", {}, tableRow("th", ...headings, "")), element("tbody", {}, rows.map(row)));
+}

@@ -1,0 +1,101 @@
+// One incident: what broke, since when, and whether it is over.
+
+const SHOWN_MOVERS = 50;
+const CERTAIN_EVIDENCE = 9; // beyond one in a billion, more digits tell a person nothing
+
+function incidentFacts(alert, { clock, fitted, network, finished }) {
+  const chance = Number((10 ** Math.min(alert.evidence, CERTAIN_EVIDENCE)).toPrecision(1));
+  const odds = new Intl.NumberFormat("en", { notation: "compact", compactDisplay: "long" }).format(chance);
+  const delay = Math.max(0, (alert.first_detected_time ?? alert.detected_time) - alert.change_time);
+  const open = !fitted && isStanding(alert) && !hasEnded(alert);
+  const range = clock.range(alert.change_time_earliest, alert.change_time_latest);
+  return [
+    fact("Began", element("span", { title: `Between ${range}` }, clock.time(alert.change_time), clock.dated && ` ${clock.zone}`)),
+    alert.change_time_latest - alert.change_time_earliest > 1.5 * clock.width && fact("Or any time from", range),
+    open && fact(finished ? "Open at the end for" : "Open for", clock.age(network.now - alert.change_time)),
+    hasEnded(alert) && [fact("Ended", clock.time(alert.ended_time)), fact("Lasted", clock.age(alert.ended_time - alert.change_time))],
+    !fitted && fact("Seen after", clock.age(delay)),
+    alert.kind === "structure" && fact("Events rerouted", percent(alert.size)),
+    fitted ? fact("Leads to", regimeLabel(alert.regime)) : fact("Noise does this", `${alert.evidence > CERTAIN_EVIDENCE ? "under " : ""}1 in ${odds} bins`),
+  ];
+}
+
+/** A side of a flow. One of several nodes opens to list them. */
+function flowSide(names, count, side, nodeLink, opened, id) {
+  if (count <= 2) return element("div.stack", {}, names.map(nodeLink));
+  const members = side?.members ?? names;
+  const note = members.length < count ? `The busiest ${amount(members.length)} of ${amount(count)}.` : "";
+  const doubt = side?.certain === false ? " Past the first three, these are the nodes that fit the flow best." : "";
+  const summary = element("summary", {}, element("span", {}, clipped(names[0]), element("span.note", {}, `+${amount(count - 1)}`)));
+  const properties = { open: opened.has(id), ontoggle: ({ target }) => opened[target.open ? "add" : "delete"](id) };
+  return element("details", properties, summary, element("div.stack", {}, members.map(nodeLink)), element("p.note", {}, note + doubt));
+}
+
+class IncidentView {
+  constructor() {
+    this.opened = new Set(); // the sides of flows that the user has opened, which a revision must not close
+    this.panels = [...byId("series").children].map((node) => ({ node, chart: new Chart(node.querySelector(".chart")) }));
+  }
+
+  /** `story` is missing while it loads, and for an alert too old to have kept one. */
+  draw(alert, story, context) {
+    const { clock, links, fitted } = context;
+    const nodeLink = (name) => links.node(name, alert.change_time);
+    refill(byId("incident-head"), [alert, links], () => [
+      element(`div.line.${alert.status}`, {}, element("h2", {}, element("a", { href: links.to({ alert: alert.id }) }, alertTitle(alert))), !fitted && badge(...stateOf(alert)), badges(alert)),
+      element("p.sentence", {}, alert.summary, !fitted && !hasEnded(alert) && element("span.note", {}, ` As of ${clock.time(alert.detected_time)}.`)),
+    ]);
+    refill(byId("incident-facts"), [alert, clock.age(context.network.now - alert.change_time), context.finished], () => incidentFacts(alert, context));
+    for (const [place, panel] of this.panels.entries()) this.drawSeries(panel, story?.series[place], alert, clock);
+    refill(byId("incident-body"), [alert, story?.graph, story?.sides, story === undefined, links, themeColour("ink")], () => [
+      story?.graph?.calls.length > 0 && [subheading("Calls", "those that changed most, in events a bin"), callGraphs(story.graph, clock, nodeLink)],
+      story !== undefined && !story?.graph && element("p.note", {}, "The calls from before this change are not kept."),
+      alert.flows.length > 0 && this.flows(alert, story, nodeLink, context),
+      alert.nodes.length > 0 && this.movers(alert, nodeLink),
+    ]);
+  }
+
+  drawSeries({ node, chart }, series, alert, clock) {
+    node.hidden = !series?.start.length;
+    if (node.hidden) return;
+    const { start, observed, expected } = series;
+    const end = [...start.slice(1), series.end];
+    const [tone, until] = [themeColour(toneOf(alert)), Math.min(alert.ended_time ?? Infinity, series.end)];
+    const forecast = series.share === null ? "Expected" : "At its earlier share";
+    refill(node.querySelector("figcaption"), [series.label, forecast, tone], () => [
+      element("b.clamp", { title: printable(series.label) }, series.label),
+      element("span.legend", {}, key("line", themeColour("ink"), "Observed"), key("dashes", themeColour("accent"), forecast), "in each bin"),
+    ]);
+    chart.draw([series, until], () => {
+      const [seen, usual] = [[observed, "observed", "ink"], [expected, "expected", "accent"]].map(([counts, noun, colour]) =>
+        stepTrace(start, end, counts, clock, noun, themeColour(colour)));
+      const layout = chartLayout(clock);
+      const top = Math.max(...seen.y, ...usual.y) || 1;
+      layout.yaxis.range = [-0.04 * top, 1.06 * top]; // so that a line at zero shows whole
+      Object.assign(layout.xaxis, { range: [clock.axis(start[0]), clock.axis(series.end)], nticks: 6 });
+      const traces = [{ ...usual, line: { ...usual.line, dash: "3px,2px" } }, { ...seen, line: { ...seen.line, width: 2 } }];
+      return [traces, { ...layout, shapes: spanShapes(alert.change_time, until, clock, tone) }];
+    });
+  }
+
+  flows(alert, story, nodeLink, { clock, fitted }) {
+    const sides = story?.alert.revision === alert.revision ? story.sides : [];
+    const rows = alert.flows.map((flow, place) => ({
+      ends: [[flow.sources, flow.source_count], [flow.targets, flow.target_count]].map(([names, count], way) =>
+        flowSide(names, count, sides[place]?.[way], nodeLink, this.opened, `${alert.id} ${place} ${way}`)),
+      before: flow.expected,
+      after: flow.observed,
+    }));
+    const until = hasEnded(alert) ? "as last counted" : `until ${clock.time(alert.detected_time)}`;
+    const hint = fitted ? "events in the interval after the change" : `events since it began, ${until}`;
+    return [subheading("Flows", hint), element("div.flows", {}, comparisonTable(rows, ["From", "To", "Expected", "Observed"]))];
+  }
+
+  movers(alert, nodeLink) {
+    const shown = alert.nodes.slice(0, SHOWN_MOVERS);
+    const highest = Math.max(...shown.map(({ score }) => score));
+    const mover = ({ node, score }) => element("div", {}, nodeLink(node), bar(toneOf(alert), Math.max(0, score / highest)));
+    const hint = alert.nodes.length > shown.length ? `the first ${shown.length} of ${alert.nodes.length}` : "and how clearly";
+    return [subheading("Who changed", hint), element("div.movers", {}, shown.map(mover))];
+  }
+}

@@ -1,0 +1,133 @@
+// One node: its traffic, its partners before and after any time, its role and its incidents.
+
+const LISTED_PARTNERS = 30;
+const LISTED_REPLICAS = 50;
+const OTHERS = -1; // in place of a partner: all those too light to be kept
+
+/** A node's part of a table of traffic. For each frame: its events sent and received, and [sent?, partner, count]. */
+function trafficOf(table, name) {
+  const own = new Set([...table.names.keys()].filter((place) => table.names[place] === name));
+  return table.frames.map(({ start, end, partial, source, target, count }) => {
+    const frame = { start, end, partial, sent: 0, received: 0, calls: [] };
+    for (let row = 0; row < count.length; row++) {
+      for (const [sent, near, far] of [[true, source[row], target[row]], [false, target[row], source[row]]]) {
+        if (!own.has(near) || (table.undirected && !sent && own.has(far))) continue;
+        frame[sent || table.undirected ? "sent" : "received"] += count[row];
+        frame.calls.push([sent || table.undirected, far === OTHERS ? null : table.names[far], count[row]]);
+      }
+    }
+    return frame;
+  });
+}
+
+/** The partners over `length` on either side of a time, in events a bin. A pooled frame goes whole to one side. */
+function partnersAround(frames, time, length, last, clock) {
+  const inside = frames.find(({ start, end }) => start < time && time < end);
+  const cut = !inside ? time : time - inside.start < inside.end - time ? inside.start : inside.end;
+  const slack = clock.width / 2;
+  const sides = [
+    frames.filter(({ end }) => end <= cut + slack && end > cut - length + slack),
+    frames.filter(({ start }) => start >= cut - slack && start < cut + length - slack),
+  ];
+  const spans = [
+    [Math.min(Math.max(cut - length, frames[0].start), sides[0][0]?.start ?? cut), cut],
+    [cut, Math.max(Math.min(cut + length, last), sides[1].at(-1)?.end ?? cut)],
+  ];
+  const partners = new Map();
+  for (const [side, moment] of ["before", "after"].entries()) {
+    for (const [sent, name, count] of sides[side].flatMap(({ calls }) => calls)) {
+      const id = JSON.stringify([sent, name]);
+      if (!partners.has(id)) partners.set(id, { sent, name, before: 0, after: 0 });
+      partners.get(id)[moment] += (count * clock.width) / (spans[side][1] - spans[side][0]);
+    }
+  }
+  const change = ({ before, after }) => Math.abs(Math.sqrt(after) - Math.sqrt(before));
+  const partial = sides.flat().some((frame) => frame.partial);
+  return { spans, partial, partners: [...partners.values()].sort((a, b) => change(b) - change(a) || b.after - a.after) };
+}
+
+class NodeView {
+  constructor() {
+    const choose = (position) => Number.isFinite(position) && location.replace(this.links.to({ node: this.name, time: this.clock.fromAxis(position) }));
+    const position = (text) => (this.clock.dated ? Date.parse(`${text.replace(" ", "T")}${text.length > 10 ? "Z" : ""}`) : Number.parseFloat(text));
+    this.chart = new Chart(byId("node-chart"), { plotly_click: ({ points: [point] }) => choose(point.data.x[point.pointIndex]) });
+    byId("node-time").onchange = ({ target }) => choose(position(target.value));
+  }
+
+  /** The node's frames, worked out once for each table. */
+  framesOf(table, name) {
+    if (table !== this.table || name !== this.name) Object.assign(this, { table, name, frames: trafficOf(table, name) });
+    return this.frames;
+  }
+
+  draw(name, askedTime, table, history, groups, context) {
+    const { clock, links, fitted } = Object.assign(this, context);
+    const [frames, alerts] = [this.framesOf(table, name), history.alerts.filter((alert) => namedIn(alert).includes(name))];
+    const [sent, received] = ["sent", "received"].map((way) => sum(frames.map((frame) => frame[way])));
+    const replicas = table.roles.find((members) => members.includes(name))?.filter((member) => member !== name) ?? [];
+    const own = groups.filter((group) => group.names.includes(name));
+    const habit = table.undirected ? "Has partners" : sent && received ? "Sends and receives" : sent ? "Only sends" : "Only receives";
+    const groupLink = (group) => element("a", { href: links.to({ group: group.leader ?? name }) }, swatch(colourOf(group.number)), `${groupName(group)} (${plural(group.names.length, "node")}) `);
+    const active = frames.filter((frame) => frame.calls.length);
+    refill(byId("node-head"), [name, links, sent, received, replicas, own.map((group) => [group.number, group.names.length])], () => [
+      element("h2.wrap", {}, name),
+      element(
+        "dl.facts",
+        {},
+        active.length > 0 && fact("Role", habit, replicas.length > 0 && `, with ${plural(replicas.length, "replica")}`),
+        own.length > 0 && fact("Group", own.map(groupLink)),
+        table.undirected ? fact("Events", amount(sent)) : [fact("Sent", amount(sent)), fact("Received", amount(received))],
+        active.length > 0 && fact("Seen", clock.range(active[0].start, active.at(-1).end)),
+      ),
+      replicas.length > 0 && [subheading("Replicas", "past and present, forecast as one with it"), links.nodes(replicas.slice(0, LISTED_REPLICAS))],
+      !active.length && element("p.note", {}, "None of its events is kept here: it is idle, or among the lightest nodes."),
+    ]);
+    byId("node-traffic").hidden = !active.length;
+    if (active.length) {
+      const [length, last] = [Number(byId("node-span").value) * clock.width, Math.max(history.timeline.end.at(-1) ?? -Infinity, frames.at(-1).end)];
+      const usual = alerts.find(isStanding)?.change_time ?? Math.max(last - length, frames[frames.length >> 1].start);
+      const time = Math.min(Math.max(askedTime ?? usual, frames[0].start), last);
+      this.drawTraffic(frames, time, length, last);
+    }
+    refill(byId("node-alerts"), [links, alerts.map(({ id, revision }) => [id, revision])], () => [
+      subheading(fitted ? "Changes that name it" : "Incidents that name it"),
+      alerts.length ? element("ol.rows", {}, alerts.map((alert) => alertRow(alert, context))) : element("p.note", {}, "None."),
+    ]);
+  }
+
+  drawTraffic(frames, time, length, last) {
+    const { clock, links, table } = this;
+    const ways = table.undirected ? [["sent", "Events", "ink"]] : [["sent", "Sent", "ink"], ["received", "Received", "accent"]];
+    refill(byId("node-legend"), [ways, themeColour("ink")], () => [ways.map(([, label, colour]) => key("line", themeColour(colour), label)), "in each bin. Click to choose a time."]);
+    this.chart.draw([frames, time, length, last], () => {
+      const { spans, partners, partial } = partnersAround(frames, time, length, last, clock);
+      this.drawPartners(spans, partners, partial, time, links);
+      const padded = last > frames.at(-1).end ? [...frames, { start: frames.at(-1).end, end: last, sent: 0, received: 0 }] : frames;
+      const column = (name) => padded.map((frame) => frame[name]);
+      const traces = ways.map(([way, label, colour]) => stepTrace(column("start"), column("end"), column(way), clock, label.toLowerCase(), themeColour(colour)));
+      const shapes = [spanShapes(...spans[0], clock, themeColour("plain"))[0], ...spanShapes(...spans[1], clock, themeColour("warn"))];
+      const [layout, first] = [chartLayout(clock), frames.find(({ calls }) => calls.length).start];
+      layout.xaxis.range = [clock.axis(Math.min(first, spans[0][0])), clock.axis(last)];
+      return [traces, { ...layout, shapes }];
+    });
+    const input = byId("node-time");
+    if (document.activeElement === input) return;
+    Object.assign(input, clock.dated ? { type: "datetime-local", step: clock.width % 60 ? 1 : 60 } : { type: "number", step: "any" });
+    input.value = clock.dated ? new Date(clock.axis(time)).toISOString().slice(0, clock.width % 60 ? 19 : 16) : clock.time(time);
+  }
+
+  drawPartners(spans, partners, partial, time, links) {
+    const row = ({ sent, name, before, after }) => {
+      const partner = name === null ? element("i", {}, "lighter partners") : links.node(name, time);
+      return { ends: [element("div.partner", {}, element("span.note", {}, this.table.undirected ? "with" : sent ? "to" : "from"), partner)], before, after };
+    };
+    const [before, after] = spans.map(([from, to]) => (from < to ? this.clock.range(from, to) : "nothing is known"));
+    const rest = partners.length - LISTED_PARTNERS;
+    refill(byId("partners"), [spans, partners, partial, links], () => [
+      element("p.note", {}, `Events a bin, the most changed first. Before: ${before}. After: ${after}.`),
+      partners.length ? comparisonTable(partners.slice(0, LISTED_PARTNERS).map(row), ["Partner", "Before", "After"]) : element("p.empty", {}, "No events around this time."),
+      rest > 0 && element("p.note", {}, `And ${amount(rest)} more, which changed less.`),
+      partial && element("p.note", {}, "Only the heavy pairs and the busiest nodes are kept of this time, so some events may be missing."),
+    ]);
+  }
+}
