@@ -5,13 +5,12 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numba
 from threadpoolctl import OpenBLASController, ThreadpoolController
@@ -19,15 +18,28 @@ from threadpoolctl import OpenBLASController, ThreadpoolController
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+_unkept: list[str] = []  # functions that every process has to compile anew
+
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first call, free of the GIL, and cache the machine code if any cache folder can be written."""
     # numba names its cache after the function, and renews it only when the function's own file changes.
     function.__qualname__ += _imports_digest(function.__module__)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True, **options)
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:  # numba's answer when neither the package nor the user's cache folder is writable
-        return numba.njit(function, nogil=True, error_model="numpy", **options)
+        _unkept.append(function.__name__)
+        return numba.njit(function, **options)
+
+
+def is_kept() -> bool:
+    """Return whether compiled code outlasts this process."""
+    return not _unkept
+
+
+def is_ours(dispatcher: Any) -> bool:
+    return bool(dispatcher.py_func.__module__.startswith(f"{__package__}."))
 
 
 @cache
@@ -42,15 +54,23 @@ def _imports_digest(module: str) -> str:
     return "_" + digest.hexdigest()[:8]
 
 
+def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Like `compiled`, for plain loops that write into their arguments and make no array.
+
+    These compile several times as fast: numba builds each array expression or assignment to a slice from source.
+    """
+    return compiled(function, _nrt=False, **options)
+
+
 def vectorised(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `compiled`, with leave to add up in vector lanes. The order is fixed at compilation, so runs agree."""
-    return compiled(function, fastmath={"reassoc", "nsz"})
+    """Like `kernel`, with leave to add up in vector lanes. The order is fixed at compilation, so runs agree."""
+    return kernel(function, fastmath={"reassoc", "nsz"})
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A small part of compiled functions. It cannot make arrays, and so need not count references to them."""
-    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
-    return numba.njit(function, error_model="numpy", **options)
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(function, error_model="numpy", forceinline=True, **options)
 
 
 def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task], worthwhile: bool = True) -> list[Result]:
@@ -95,33 +115,35 @@ class _SerialBlas:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._controller: ThreadpoolController | None = None
-        self._limit: Any = None
+        self._libraries: list[Any] | None = None
+        self._held: list[tuple[Any, int]] = []  # those that had more threads, and how many
 
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
+    def __call__(self) -> Self:
+        return self
+
+    def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._controller = self._controller or ThreadpoolController().select(user_api="blas")
-                with self._in_control():
-                    self._limit = self._controller.limit(limits=1)
+                if self._libraries is None:
+                    self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+                self._held = [(each, threads) for each in self._libraries if (threads := each.num_threads) != 1]
+                self._set([(each, 1) for each, _ in self._held])
             self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    with self._in_control():
-                        self._limit.restore_original_limits()
 
-    @contextmanager
-    def _in_control(self) -> Iterator[None]:
-        """A recent threadpoolctl heeds only the first thread that set a limit, until it is told to forget that."""
-        forget = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
-        forget(force=True)
-        yield
-        forget(force=True)
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._set(self._held)
+
+    def _set(self, threads: list[tuple[Any, int]]) -> None:
+        if threads:
+            # A recent threadpoolctl heeds only the first thread that set a limit, until it is told to forget that.
+            forget = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+            forget(force=True)
+            for library, count in threads:
+                library.set_num_threads(count)
+            forget(force=True)
 
 
 serial_blas = _SerialBlas()

@@ -44,7 +44,7 @@ PARTS = {
     "merging": lambda: patch.object(merging, "merge", lambda *arguments: np.zeros(0, np.intp)),
     "the cross-fitted scores": lambda: _silenced(GroupScale),
     "nodes and pairs": lambda: _silenced(SeriesScale),
-    "the calendar": lambda: patch.object(Calendar, "_earlier_days", lambda *arguments: []),
+    "the calendar": lambda: patch.object(Calendar, "_earlier_days", lambda *arguments: ([], [])),
     "roles": lambda: patch.object(Roles, "review", lambda *arguments: False),
 }
 

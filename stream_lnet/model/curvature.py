@@ -1,12 +1,13 @@
 """The preconditioner: each row's own block of the Fisher information, and a Kronecker form for the core."""
 
+import math
 from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled, in_parallel
+from stream_lnet.compiled import in_parallel, kernel
 from stream_lnet.model.counts import Floats
 from stream_lnet.model.moments import MOST_SHARES, SPARE_VALUES, Rates, as_features, tasks
 from stream_lnet.model.objective import INTERVAL_PRIOR_EVENTS, NODE_PRIOR_EVENTS, Objective, Point
@@ -97,7 +98,9 @@ class Curvature:
     ) -> NDArray[np.float32]:
         """Add the priors and a damping that fades with the gradient. ``scale`` is each feature's mean square."""
         scale = np.append(scale + _ROUNDING * scale.max(initial=0) + _TINY, 1.0)
-        _factorise_blocks(blocks, slope, scale, ridge, effect_prior, self._objective.node_effects)
+        _factorise_blocks(
+            blocks, slope, scale, ridge, effect_prior, self._objective.node_effects, np.empty((len(scale),) * 2)
+        )
         return blocks
 
 
@@ -145,16 +148,17 @@ def _node_information(objective: Objective, point: Point) -> list[NDArray[np.flo
     return blocks
 
 
-@compiled
-def _factorise_blocks(blocks: Any, slope: Any, scale: Any, ridge: Any, effect_prior: Any, effects: bool) -> None:
+@kernel
+def _factorise_blocks(
+    blocks: Any, slope: Any, scale: Any, ridge: Any, effect_prior: Any, effects: bool, lower: Any
+) -> None:
     """Replace packed blocks by Cholesky factors with reciprocal diagonals. A fixed effect gets a zero there."""
     size = len(scale)
-    lower = np.empty((size, size))
     for row in range(len(blocks)):
         pull = 0.0
         for a in range(size):
-            pull += slope[row, a] ** 2 / scale[a]
-        damping = np.sqrt(pull) / _REACH + _TINY
+            pull += slope[row, a] * slope[row, a] / scale[a]
+        damping = math.sqrt(pull) / _REACH + _TINY
         place = 0
         for a in range(size):
             for b in range(a + 1):
@@ -168,12 +172,12 @@ def _factorise_blocks(blocks: Any, slope: Any, scale: Any, ridge: Any, effect_pr
                 if a > b:
                     lower[a, b] = value * lower[b, b]
                 else:
-                    lower[a, a] = 1 / np.sqrt(max(value, least)) if effects or a < size - 1 else 0.0
+                    lower[a, a] = 1 / math.sqrt(max(value, least)) if effects or a < size - 1 else 0.0
                 blocks[row, place] = lower[a, b]
                 place += 1
 
 
-@compiled
+@kernel
 def _solve_blocks(blocks: Any, slope: Any, step: Any) -> None:
     size = slope.shape[1]
     for row in range(len(blocks)):

@@ -6,20 +6,22 @@ Arrays of features and moments are float32, of shape (intervals, nodes, width); 
 serves all intervals.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
-from stream_lnet.compiled import compiled, inlined
+from stream_lnet.compiled import inlined, kernel
 from stream_lnet.model import simd
 from stream_lnet.model.simd import LANES, ROWS, STRIP
 
 PANEL = 512  # targets taken at a time, so that their rates and features stay in the nearest cache
+_STRIDE = PANEL + LANES  # rows a power of two apart would compete for the same cache lines
 _LINE = 16  # float32 values in a cache line
 _LOG2_E = 1 / np.log(2)
 
 
-@compiled
+@kernel
 def add_event_moments(
     source: Any, target: Any, count: Any, bounds: Any, source_features: Any, target_features: Any,
     source_moments: Any, target_moments: Any,
@@ -62,7 +64,6 @@ def _add_event(count: Any, own: Any, total: Any, arrays: Any, features_at: int, 
     return simd.scale_add(count, simd.load_strip(features, features_at), total)
 
 
-@compiled
 def add_rate_moments(
     layout: Any, first_interval: int, rank: int, left: Any, right: Any, offsets: Any, products: Any,
     source_features: Any, target_features: Any, source_moments: Any, target_moments: Any,
@@ -79,21 +80,32 @@ def add_rate_moments(
     products
         (moments, 2): moment ``m`` is that of the product of these two columns of the features.
     """
-    blocks, source_order, target_order, target_place, patch_bounds, patch_target, patch_weight = layout
-    source_offset, target_offset, interval_offset = offsets
-    moments = len(products)
-    stride = PANEL + LANES  # rows a power of two apart would compete for the same cache lines
-    space = np.empty((rank + 1 + 2 * moments) * stride + ROWS * PANEL + LANES, np.float32)
-    space = space[-(np.int64(space.ctypes.data) // 4) % LANES :]
+    parts = rank + 1 + 2 * len(products)  # the exponents, the features and their sums
+    space, own = np.empty(parts * _STRIDE + ROWS * PANEL + LANES, np.float32), np.empty((parts, ROWS), np.float32)
+    _add_rate_moments(
+        *(*layout, first_interval, rank, left, right, *offsets, products),
+        *(source_features, target_features, source_moments, target_moments),
+        *(space[-space.__array_interface__["data"][0] // 4 % LANES :], own),
+    )
+
+
+@kernel
+def _add_rate_moments(
+    blocks: Any, source_order: Any, target_order: Any, target_place: Any,
+    patch_bounds: Any, patch_target: Any, patch_weight: Any, first_interval: int, rank: int, left: Any, right: Any,
+    source_offset: Any, target_offset: Any, interval_offset: Any, products: Any,
+    source_features: Any, target_features: Any, source_moments: Any, target_moments: Any, space: Any, own: Any,
+) -> None:  # fmt: skip
+    """``space`` is aligned room for a panel of targets, and ``own`` for the sources in hand."""
+    moments, stride = len(products), _STRIDE
     exponents, features = ROWS * PANEL, ROWS * PANEL + (rank + 1) * stride  # offsets in space; the rates come first
     sums = features + moments * stride
-    own = np.empty((rank + 1 + 2 * moments, ROWS), np.float32)  # the same three parts, for the sources in hand
     own_features, own_sums = rank + 1, rank + 1 + moments
 
     for block in range(len(blocks)):
         number, top, bottom, begin, end, weight, layers, patched = blocks[block]
         interval = np.uint64(number - first_interval)
-        level = interval_offset[interval] + np.log(weight / layers)
+        level = interval_offset[interval] + math.log(weight / layers)
         place = target_place[begin // target_place.shape[1]]
         of_source, of_target = interval % np.uint64(len(source_features)), interval % np.uint64(len(target_features))
         to_source, to_target = interval % np.uint64(len(source_moments)), interval % np.uint64(len(target_moments))
@@ -179,7 +191,7 @@ def _prefetch_row(array: Any, interval: Any, node: int) -> None:
     simd.prefetch(array, start + width - 1)
 
 
-@compiled
+@kernel
 def add_margins(source: Any, target: Any, count: Any, by_source: Any, by_target: Any) -> float:
     """Add each count to its source and its target, and return their sum."""
     total, cell, cells = 0.0, np.uint64(0), np.uint64(len(count))

@@ -8,25 +8,28 @@ Noise is what passed by itself. An incident that ended counts as noise too, thou
 it out would breed alerts. A change that lasted is none, unless such changes come every day.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import NamedTuple, get_args
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from stream_lnet.compiled import kernel
 from stream_lnet.messages.alerts import Scope
+from stream_lnet.stream.cadence import is_due
 from stream_lnet.stream.forecast.periods import WEEK
 from stream_lnet.stream.forecast.series import Measure
 from stream_lnet.stream.quantiles import FadingQuantiles
 from stream_lnet.stream.scores.base import Scores
-from stream_lnet.stream.scores.families import FAMILIES, PATTERN, RISES, RUNS, SCOPE_OF, SERIES_SHAPE
+from stream_lnet.stream.scores.families import FAMILIES, RUNS, SCOPE_OF, STRATA
 from stream_lnet.stream.scores.standardise import tail_evidence
 
 SCORE_RANGE = (0.5, 200.0)  # over which the scores of noise are told apart
-REVIEW_BINS = 8
+REVIEWS, REVIEW_BINS = 16, 8  # tails are fitted anew after a sixteenth of the bins so far, or this many
 TAIL = (0.5, 0.1, 0.02)  # the shares of bins whose maxima fix the tail; further out, true incidents would
 FEWEST_ABOVE = 8  # bins beyond a quantile, or lasting changes in a week, before they are a habit of the stream
 LEAST_SLOPE = 0.5  # of the score for each factor of ten in chance: about that of a normal tail
@@ -36,6 +39,10 @@ OVERWHELMING = 2.0  # times the evidence that an alert needs
 NOTABLE = 3.0  # standard errors
 
 _SCOPES = np.unique(SCOPE_OF, return_inverse=True)[1]
+_BUDGETS = len(get_args(Scope))
+_NO_BARS = np.full(FAMILIES, np.inf)
+_FALLS_UNTESTED = int(Measure.TARGETS)  # from this measure on
+_MEASURES = len(Measure)
 Values = NDArray[np.float64]
 
 
@@ -73,11 +80,16 @@ class Null:
         return np.maximum(self.level + self.slope, NOTABLE)
 
     @cached_property
+    def lowest_bar(self) -> float:
+        return min(self.bars.tolist())  # type: ignore[no-any-return]
+
+    @cached_property
     def bars(self) -> Values:
         """Return by family the score that is significant."""
         chance = self.rate * self.share
-        theory, few = -special.ndtri(chance / self.tests), np.isfinite(self.freedom)
-        theory[few] = -special.stdtrit(self.freedom[few], (chance / self.tests)[few])
+        theory = -special.ndtri(each := chance / self.tests)
+        for family in np.isfinite(self.freedom).nonzero()[0].tolist():
+            theory[family] = _t_quantile(float(self.freedom[family]), float(each[family]))
         return np.maximum(theory, self.level + self.slope * np.log10(TAIL[1] / chance))
 
 
@@ -91,40 +103,33 @@ class Calibration:
     slope: Values = field(default_factory=lambda: np.full(FAMILIES, LEAST_SLOPE))
 
     def null(self, scores: Sequence[Scores], rate: float) -> Null:
-        tests, freedom = np.zeros(FAMILIES), np.full(FAMILIES, np.inf)
+        tests, freedom, share, level = (
+            np.zeros(FAMILIES + 1),
+            np.full(FAMILIES, np.inf),
+            np.empty(FAMILIES),
+            self.level.copy(),
+        )
         for each in scores:
-            if np.isfinite(each.freedom):
+            if each.freedom < np.inf:
                 freedom[each.family] = each.freedom
-            tests += each.looks * np.bincount(each.family + 1, minlength=FAMILIES + 1)[1:]
-        # A series is tested both ways, whichever way it went this time.
-        series = tests[:PATTERN].reshape(SERIES_SHAPE)
-        series[:] = series.sum(2, keepdims=True)
-        series[:, Measure.TARGETS :, 1] = 0  # falls of partners are not tested
-        families = np.bincount(_SCOPES, tests > 0)[_SCOPES].clip(1)
-        share, level = 1 / (len(get_args(Scope)) * families), self.level.copy()
-        # Runs are seldom seen to their end. One that rises must at least outdo the bursts that are common.
-        bursts, runs = (self.level + self.slope)[:RUNS], slice(RUNS, PATTERN)
-        least = bursts - (self.slope * np.log10(TAIL[1] / (rate * share)))[runs]
-        level[runs] = np.where(RISES, np.maximum(level[runs], least), level[runs])
-        return Null(rate, tests.clip(1), freedom, share, level, self.slope)
+            _count(each.family, each.looks, tests)
+        _split_budget(tests, rate, self.slope, _SCOPES, share, level)
+        return Null(rate, np.maximum(tests[:FAMILIES], 1), freedom, share, level, self.slope)
 
     def learn(self, scores: Sequence[Scores], bars: Values | None, outcomes: Sequence[Outcome], pairs: int) -> None:
         """Take the scores of a bin with so many pairs. ``bars`` is None while no score can raise an alert."""
-        passed, lasted = np.zeros((2, FAMILIES + 1))
+        passed, lasted = np.zeros(FAMILIES), np.zeros(FAMILIES)
         for each in scores:
             noise = each.noise if bars is not None else np.where(each.material > 0, each.material, each.noise)
-            tests = np.flatnonzero(noise)
-            tests = tests if bars is None else tests[each.material[tests] < bars[each.family[tests]]]
-            np.maximum.at(passed, each.family[tests], noise[tests])
-            np.maximum.at(lasted, each.family[tests], -noise[tests])
+            _keep_highest(each.family, each.material, noise, _NO_BARS if bars is None else bars, passed, lasted)
         if bars is not None:
             for family, lasting in outcomes:
                 (lasted if lasting else passed)[family] = bars[family]
-        self.lasting = self.lasting * max(1 - self.width / WEEK, 0) + (lasted[:FAMILIES] > 0)
-        highest = np.maximum(passed[:FAMILIES], lasted[:FAMILIES] * (self.lasting >= FEWEST_ABOVE))
+        self.lasting = self.lasting * max(1 - self.width / WEEK, 0) + (lasted > 0)
+        highest = np.maximum(passed, lasted * (self.lasting >= FEWEST_ABOVE))
         self.maxima.add(highest if bars is None else np.minimum(highest, bars), pairs)
         self.bins += 1
-        if self.bins >= 2 * FEWEST_ABOVE and (self.bins < REVIEW_BINS**2 or not self.bins % REVIEW_BINS):
+        if self.bins >= 2 * FEWEST_ABOVE and is_due(self.bins, REVIEWS, REVIEW_BINS):
             self._fit_tails()
 
     def _fit_tails(self) -> None:
@@ -141,3 +146,47 @@ class Calibration:
             quantiles[2] = np.where(quantiles[1] > 0, quantiles[1] + slopes[1] * decades[1], quantiles[2])
         self.slope = slopes.max(0).clip(LEAST_SLOPE)
         self.level = (quantiles[-1] + self.slope * np.log10(shares[-1] / TAIL[1])) * (quantiles[-1] > 0)
+
+
+@lru_cache(maxsize=1024)
+def _t_quantile(freedom: float, chance: float) -> float:
+    return float(-special.stdtrit(freedom, chance))
+
+
+@kernel
+def _count(family: Any, looks: int, tests: Any) -> None:
+    """Count tests by family. Those of none go to a last place."""
+    for test in range(len(family)):
+        tests[family[test]] += looks
+
+
+@kernel
+def _split_budget(tests: Any, rate: float, slope: Any, scopes: Any, share: Any, level: Any) -> None:
+    """Fill in each family's share of the budget, and raise the levels of runs."""
+    # A series is tested both ways, whichever way it went this time, but for falls of partners.
+    for kind in range(2 * _MEASURES):
+        for rise in range(2 * STRATA * kind, 2 * STRATA * kind + STRATA):
+            tests[rise] += tests[rise + STRATA]
+            tests[rise + STRATA] = tests[rise] * (kind % _MEASURES < _FALLS_UNTESTED)
+    for scope in range(_BUDGETS):
+        families = 0.0
+        for family in range(FAMILIES):
+            families += scopes[family] == scope and tests[family] > 0
+        for family in range(FAMILIES):
+            if scopes[family] == scope:
+                share[family] = 1 / (_BUDGETS * max(families, 1.0))
+    # Runs are seldom seen to their end. One that rises must at least outdo the bursts that are common.
+    for burst in range(RUNS):
+        if not burst // STRATA % 2:
+            run = RUNS + burst
+            least = level[burst] + slope[burst] - slope[run] * math.log10(TAIL[1] / (rate * share[run]))
+            level[run] = max(level[run], least)
+
+
+@kernel
+def _keep_highest(family: Any, material: Any, noise: Any, bars: Any, passed: Any, lasted: Any) -> None:
+    """Raise each family's highest score of noise, and of a change that lasted, by the tests that raised no alert."""
+    for test in range(len(family)):
+        own = family[test]
+        if noise[test] and own >= 0 and material[test] < bars[own]:
+            passed[own], lasted[own] = max(passed[own], noise[test]), max(lasted[own], -noise[test])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled
+from stream_lnet.compiled import kernel
 
 _DENSE = 2  # with at most this many entries for each cell that is added, a full matrix is quicker than merging
 
@@ -39,13 +39,13 @@ def total(parts: Sequence[Cells], slots: int) -> Cells:
     return Cells(result.source[:end], result.target[:end], result.weight[:end])
 
 
-@compiled
+@kernel
 def _add(source: Any, target: Any, weight: Any, matrix: Any) -> None:
     for cell in range(len(weight)):
         matrix[np.uint32(source[cell]), np.uint32(target[cell])] += weight[cell]
 
 
-@compiled
+@kernel
 def _list(matrix: Any, source: Any, target: Any, weight: Any) -> int:
     """Write the cells that are not zero, and return their number. There must be room for one more."""
     end = np.uint64(0)
@@ -53,10 +53,10 @@ def _list(matrix: Any, source: Any, target: Any, weight: Any) -> int:
         for j in range(len(matrix)):
             source[end], target[end], weight[end] = i, j, matrix[i, j]
             end += np.uint64(matrix[i, j] != 0)
-    return int(np.int64(end))
+    return np.int64(end)  # type: ignore[return-value]
 
 
-@compiled
+@kernel
 def _merge(
     source: Any, target: Any, weight: Any, other_source: Any, other_target: Any, other_weight: Any,
     sum_source: Any, sum_target: Any, sum_weight: Any,
@@ -78,4 +78,4 @@ def _merge(
         sum_source[end], sum_target[end], sum_weight[end] = source[here], target[here], weight[here]
         here += one
         end += one
-    return int(np.int64(end))
+    return np.int64(end)  # type: ignore[return-value]

@@ -66,11 +66,10 @@ class Detector:
                 *(self.network, index * self.settings.bin_width, left_out),
             )
         events = float(window.bins[-1].count.sum(dtype=np.float64)) + left_out
-        update = self.update(index, index + 1, events, self._detect(left_out))
+        alerts = self._detect(left_out)
         moved, gone = parts.published.report(parts.tracker, window)
-        return replace(
-            update, temporal=np.asarray(parts.tracker.temporal(), np.float32), moved=moved, departed=departed + gone
-        )
+        fit = {"temporal": parts.tracker.temporal(), "moved": moved, "departed": departed + gone}
+        return self.update(index, index + 1, events, alerts, **fit)
 
     def close_gap(self, start: int, end: int) -> Update:
         """Take a run of empty bins."""
@@ -83,13 +82,14 @@ class Detector:
         alerts = trial._judge_gap(start, end, whole=False)
         return next((alert for alert in alerts if (alert.scope, alert.pattern) == ("network", "silent")), None)
 
-    def update(self, start: int, end: int, events: float, alerts: list[Alert]) -> Update:
+    def update(self, start: int, end: int, events: float, alerts: list[Alert], **fit: Any) -> Update:
         """Return the report on bins ``start`` to ``end``."""
         parts, width, step, self._step = self.parts, self.settings.bin_width, self._step, None
         nodes, fits, intervals = len(parts.window.nodes), parts.tracker.fits, parts.incidents.regimes.intervals(width)
         return Update(
             *(self.network, start * width, end * width, events, nodes, self.warm_up, fits, alerts, intervals),
             insight=insight_of(parts, step, alerts) if self.insight else None,
+            **fit,
         )
 
     def _detect(self, left_out: float) -> list[Alert]:
@@ -99,7 +99,8 @@ class Detector:
 
         forecast = forecaster.forecast(window.bins, slots, left_out, tracker.lift, self.settings.zone, incidents.keys)
         held = incidents.held(forecaster.table)
-        forecast = forecaster.allow_for(forecast, incidents.local_rows(forecaster.table), not held[TOTAL_ROW])
+        if incidents.open:
+            forecast = forecaster.allow_for(forecast, incidents.local_rows(forecaster.table), not held[TOTAL_ROW])
         reweighed, cuts = damper.push(window.bins, forecaster.peers.unit), tuple(incidents.regimes.starts)
         step = Step(forecaster, forecast, held, damper.bins, slots, damper.noise, reweighed, cuts)
 
@@ -111,7 +112,7 @@ class Detector:
         alerts: list[Alert] = in_parallel(call, jobs, side_by_side)[1]
 
         parts.pattern.review(step, parts.groups.baseline.start, tracker.freeze)
-        parts.groups.baseline.review(step.window, step.noise, tracker.positions)
+        parts.groups.baseline.review(step.window, step.noise, tracker.positions, tracker.fits)
         return alerts
 
     def _judge(self, step: Step, *regime_scales: Scale) -> list[Alert]:
@@ -130,7 +131,7 @@ class Detector:
             parts.calibration.learn(scores, bars, scene.outcomes, len(step.window[-1].count))
         if self.warm_up < 1:  # what changes now is the normal to start from
             parts.forecaster.relearn(series.best(scores[0].material >= null.bars[scores[0].family]))
-        trust = np.where(step.held, np.nan, series.trust(null.bars))
+        trust = series.trust(null.bars, step.held)
         parts.forecaster.learn(
             step.forecast, trust, parts.window.bins[-1] if step.window else None, parts.incidents.keys
         )

@@ -1,14 +1,18 @@
 """Upper quantiles of some positive values that come once a bin, over a long and fading past."""
 
+import math
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from stream_lnet.compiled import kernel
+
 CELLS = 96  # of the histogram, evenly spaced in the logarithm
 MEMORY_BINS = 2048.0  # two weeks of ten-minute bins: real logs have whole days that are unlike the others
 HEAVIEST = 2.0  # times the mean weight, which a flood cannot exceed
+_FORGOTTEN = np.float32(1e-20)  # a count is not left to decay into the subnormal numbers, which are slow
 
 Values = NDArray[np.float64]
 
@@ -32,23 +36,40 @@ class FadingQuantiles:
 
     def add(self, values: Values, size: float) -> None:
         """Take the value of each column in a bin of this size."""
-        kept = 1 - 1 / MEMORY_BINS
-        weight = min(size, HEAVIEST * self.sums[2] / self.sums[1]) if self.sums[1] else size
-        self.sums = self.sums * [kept, kept, kept**2] + [1, weight, weight**2]
-        self.counts *= (self.counts > 1e-20) * np.float32(kept)
-        columns = np.flatnonzero(values >= self.low)
-        cells = np.log(values[columns] / self.low) / self._step
-        self.counts[columns, cells.clip(max=CELLS - 1).astype(np.intp)] += weight
+        _add(self.counts, self.sums, values, float(size), self.low, self._step)
 
     def reached_by(self, shares: ArrayLike) -> Values:
         """Return (shares, columns) the value that each share of the bins reaches; 0 where fewer have any."""
-        wanted = np.asarray(shares, np.float64)[:, None] * self.sums[1]
-        above = np.cumsum(self.counts[:, ::-1], axis=1, dtype=np.float64)
-        whole = (above < wanted[..., None]).sum(2)
-        columns, cell = np.arange(len(above)), whole.clip(max=CELLS - 1)
-        inside = (above[columns, cell] - wanted) / np.maximum(self.counts[columns, CELLS - 1 - cell], 1e-30)
-        return np.where(whole < CELLS, self.low * np.exp((CELLS - 1 - cell + inside.clip(0, 1)) * self._step), 0.0)
+        wanted = np.asarray(shares, np.float64) * self.sums[1]
+        reached = np.zeros((len(wanted), len(self.counts)))
+        _reach(self.counts, wanted, self.low, self._step, reached)
+        return reached
 
     @property
     def _step(self) -> float:
-        return float(np.log(self.high / self.low) / CELLS)
+        return math.log(self.high / self.low) / CELLS
+
+
+@kernel
+def _add(counts: Any, sums: Any, values: Any, size: float, low: float, step: float) -> None:
+    kept = 1 - 1 / MEMORY_BINS
+    weight = min(size, HEAVIEST * sums[2] / sums[1]) if sums[1] else size
+    sums[0], sums[1], sums[2] = sums[0] * kept + 1, sums[1] * kept + weight, sums[2] * kept * kept + weight * weight
+    for column in range(len(counts)):
+        for cell in range(CELLS):
+            counts[column, cell] *= np.float32(kept) if counts[column, cell] > _FORGOTTEN else np.float32(0)
+        if values[column] >= low:
+            counts[column, np.int64(min(math.log(values[column] / low) / step, CELLS - 1.0))] += weight
+
+
+@kernel
+def _reach(counts: Any, wanted: Any, low: float, step: float, reached: Any) -> None:
+    for share in range(len(wanted)):
+        for column in range(len(counts)):
+            above = 0.0
+            for cell in range(CELLS - 1, -1, -1):
+                above += counts[column, cell]
+                if above >= wanted[share]:
+                    inside = (above - wanted[share]) / (counts[column, cell] + 1e-30)
+                    reached[share, column] = low * math.exp((cell + min(inside, 1.0)) * step)
+                    break

@@ -4,12 +4,14 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from operator import attrgetter, is_
+from statistics import median
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled
+from stream_lnet.compiled import kernel
 from stream_lnet.stream.bins import Bin
 from stream_lnet.stream.state.records import unstored
 
@@ -20,6 +22,9 @@ CAPPED_PAIRS = 3  # so few pairs cannot outweigh a bin, however large their coun
 SLACK = 1.3  # the damping changes, and all that rests on it, only when it is off by this factor
 LEAST_NOISE = 0.5  # of Poisson's; regular traffic, such as heartbeats, is not trusted to stay more regular than this
 FEWEST_PAIRS_TO_CAP = 20  # in a smaller bin the largest pairs are the structure
+
+_PAST_ALL = 2**63 - 1  # as the key of a pair
+_INDEX, _COUNT = attrgetter("index"), attrgetter("count")
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,7 @@ class Damper:
         """Take the newest bin of the window. Return whether the older ones were weighed anew."""
         self.seen += 1
         kept = self.bins[len(self.bins) - len(window) + 1 :] if len(window) > 1 else []
-        same = len(kept) == len(window) - 1 and all(a.count is b.count for a, b in zip(kept, window, strict=False))
+        same = len(kept) == len(window) - 1 and all(map(is_, map(_COUNT, kept), map(_COUNT, window)))
         due = self.seen <= SAMPLED_BINS or not self.seen % SAMPLED_BINS
         if due and self._measure(window[:-1] or window, unit):
             same = False
@@ -85,79 +90,81 @@ class Damper:
 
 def position(bins: Sequence[WeightedBin | Bin], index: int) -> int:
     """Return the place of the first of these bins at or after ``index``."""
-    return bisect_left(bins, index, key=lambda each: each.index)
+    return bisect_left(bins, index, key=_INDEX)
 
 
 def damp(bin: Bin, fold: int, dispersion: float, unit: float = 1.0) -> WeightedBin:
     """Weigh each pair by the number of runs behind its count, as a negative binomial of that dispersion expects it."""
     weight = bin.count if unit == 1 else (bin.count / np.float64(unit)).clip(1e-6, 1e12).astype(np.float32)
     if len(weight) >= FEWEST_PAIRS_TO_CAP:
-        cap = 2 * _largest(weight, CAPPED_PAIRS + 1)[-1] + 2
-        if weight.max() > cap:
+        top = np.zeros(CAPPED_PAIRS + 1, np.float32)
+        _fill_largest(weight, top)
+        if top[0] > (cap := 2 * top[-1] + 2):
             weight = np.minimum(weight, cap)
     if dispersion > POISSON_LIKE:
         sent, received = np.bincount(bin.source, weight), np.bincount(bin.target, weight)
-        runs = sent[bin.source] * received[bin.target] / (sent.sum() * (dispersion - 1))
+        runs = sent.take(bin.source) * received.take(bin.target) / (sent.sum() * (dispersion - 1))
         weight = (np.minimum(weight, 1) + runs * np.log1p(np.maximum(weight - 1, 0) / (runs + 0.5))).astype(np.float32)
     return WeightedBin(bin.index, fold, bin.source, bin.target, bin.count, weight)
 
 
 def dispersion(weighted: Sequence[WeightedBin]) -> float:
     """The variance of a pair's weight over its mean, from the differences between the newest bins; 1 for Poisson."""
-    ratios = [_dispersion_between(*couple) for couple in pairwise(weighted[-SAMPLED_BINS:])]
-    return float(np.median(ratios)) if ratios else 1.0
+    ratios = []
+    for one, other in pairwise(weighted[-SAMPLED_BINS:]):
+        stride = 1 + max(len(one.weight), len(other.weight)) // SAMPLED_PAIRS
+        ratios.append(
+            _dispersion_between(one.source, one.target, one.weight, other.source, other.target, other.weight, stride)
+        )
+    return float(median(ratios)) if ratios else 1.0
 
 
-def _dispersion_between(*couple: WeightedBin) -> float:
-    stride = 1 + max(len(each.weight) for each in couple) // SAMPLED_PAIRS
-    parts, totals = [], [each.weight.sum(dtype=np.float64) for each in couple]
-    for each in couple:
-        kept = _sampled(each.source, each.target, stride)
-        parts.append((each.source[kept].astype(np.int64) << 32 | each.target[kept], each.weight[kept].astype(float)))
-    (keys, first), (other_keys, second) = parts
-    squares = _squared_gaps(keys, first * totals[1], other_keys, second * totals[0])
-    poisson = totals[0] * totals[1] * (first.sum() + second.sum())
-    return float(squares / poisson) if poisson > 0 else 1.0
-
-
-@compiled
-def _sampled(source: Any, target: Any, stride: int) -> Any:
-    """The rows whose two ends add up to a multiple of `stride`, which are the same pairs in every bin."""
-    rows, size = np.empty(len(source) + 1, np.int64), np.uint64(0)
+@kernel
+def _dispersion_between(
+    source: Any, target: Any, weight: Any, other_source: Any, other_target: Any, other_weight: Any, stride: int
+) -> float:
+    """Compare two bins on the pairs whose ends add up to a multiple of ``stride``, which are the same in both."""
+    total = other_total = squares = sampled = 0.0
+    for here in range(len(weight)):
+        total += weight[here]
+    for there in range(len(other_weight)):
+        other_total += other_weight[there]
     limit = np.uint64(0xFFFFFFFFFFFFFFFF) // np.uint64(stride)  # Lemire's test of divisibility, which needs no division
-    for row in range(len(source)):
-        rows[size] = row
-        size += np.uint64(np.uint64(source[row] + target[row]) * (limit + np.uint64(1)) <= limit)
-    return rows[:size]
+    here = there = 0
+    while here < len(weight) or there < len(other_weight):
+        key = np.int64(source[here]) << 32 | target[here] if here < len(weight) else _PAST_ALL
+        other_key = (
+            np.int64(other_source[there]) << 32 | other_target[there] if there < len(other_weight) else _PAST_ALL
+        )
+        least = key if key < other_key else other_key
+        if np.uint64((least >> 32) + (least & 0xFFFFFFFF)) * (limit + np.uint64(1)) <= limit:
+            one = weight[here] if key == least else 0.0
+            other = other_weight[there] if other_key == least else 0.0
+            gap = one * other_total - other * total
+            squares, sampled = squares + gap * gap, sampled + one + other
+        here, there = here + (key == least), there + (other_key == least)
+    return squares / (total * other_total * sampled) if total * other_total * sampled > 0 else 1.0
 
 
-@compiled
-def _squared_gaps(keys: Any, values: Any, other_keys: Any, other_values: Any) -> float:
-    """The squared distance between two sparse vectors with sorted keys."""
-    squares, there = 0.0, 0
-    for here in range(len(keys)):
-        while there < len(other_keys) and other_keys[there] < keys[here]:
-            squares += other_values[there] ** 2
-            there += 1
-        shared = there < len(other_keys) and other_keys[there] == keys[here]
-        squares += (values[here] - (other_values[there] if shared else 0.0)) ** 2
-        there += shared
-    return squares + (other_values[there:] ** 2).sum()
-
-
-@compiled
-def _largest(values: Any, most: int) -> Any:
-    """The `most` largest of positive values, in falling order. Partitioning is slow where nearly all are equal."""
-    top = np.zeros(most, values.dtype)
-    for value in values:
-        place = most
-        while place and value > top[place - 1]:
+@kernel
+def _fill_largest(values: Any, top: Any) -> None:
+    """Fill zeros with the largest values, in falling order. Partitioning is slow where nearly all are equal."""
+    for row in range(len(values)):
+        place = len(top)
+        while place and values[row] > top[place - 1]:
             place -= 1
-            if place + 1 < most:
+            if place + 1 < len(top):
                 top[place + 1] = top[place]
-            top[place] = value
-    return top
+            top[place] = values[row]
 
 
 def of_fold(weighted: Sequence[WeightedBin], fold: int) -> list[WeightedBin]:
     return [each for each in weighted if each.fold == fold]
+
+
+def end_to_end(bins: Sequence[WeightedBin]) -> WeightedBin:
+    """Return the pairs of some bins as one, for sums that need them neither sorted nor distinct."""
+    source, target, weight = map(
+        np.concatenate, zip(*((each.source, each.target, each.weight) for each in bins), strict=True)
+    )
+    return WeightedBin(bins[0].index, bins[0].fold, source, target, weight, weight)

@@ -4,13 +4,16 @@ A fit flatters the bins that it was made on, and moves as bins are added. A seri
 one fit that has seen none of its bins.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.stream.fit.damping import WeightedBin
+from stream_lnet.stream.fit.damping import WeightedBin, position
+from stream_lnet.stream.fit.kernels import correlate
+from stream_lnet.stream.state.records import unstored
 
 RANK = 8  # of the pattern's strongest components; weaker ones add more noise than signal
 
@@ -22,6 +25,8 @@ class FrozenFit:
     first: int  # the index of the first bin that it has not seen
     source: NDArray[np.float32]  # (slots, rank)
     target: NDArray[np.float32]
+    _series: NDArray[np.float64] = unstored(lambda: np.zeros((3, 0)))
+    _newest: WeightedBin | None = unstored(lambda: None)  # of that series
 
     @classmethod
     def of(cls, first: int, u: NDArray[np.float32], core: NDArray[np.float64], v: NDArray[np.float32]) -> Self:
@@ -39,22 +44,24 @@ class FrozenFit:
         It is the correlation of the factors of the two ends over the bin's events: the score of w at zero with node
         activity taken out, scaled to lie within 1.
         """
-        name = f"w-{self.first}"
-        if name not in bin.tables:
-            bin.tables[name] = 0, self._embed(bin)
-        w, weight = bin.tables[name][1].tolist()
-        return w, weight
+        sums = np.zeros((2, self.source.shape[1]))
+        return correlate(bin.source, bin.target, bin.weight, self.source, self.target, sums)  # type: ignore[no-any-return]
+
+    def series(self, window: Sequence[WeightedBin]) -> NDArray[np.float64]:
+        """Return (3, bins) the index, w and weight of each bin of the window that this fit has not seen."""
+        unseen, known = window[position(window, self.first) :], self._series
+        # As a rule the window has only moved on. After an eviction or a new damping, it holds other bins.
+        kept = len(unseen) - 1
+        if self._newest is not window[-1]:
+            if not (kept > 0 and self._newest is unseen[-2] and known.shape[1] >= kept):
+                kept = 0
+            self._series, self._newest = np.empty((3, len(unseen))), window[-1]
+            self._series[:, :kept] = known[:, known.shape[1] - kept :]
+            for place, each in enumerate(unseen[kept:], kept):
+                self._series[:, place] = each.index, *self.embed(each)
+        return self._series
 
     def forget(self, slots: NDArray[np.integer]) -> None:
         slots = slots[slots < len(self.source)]
         self.source[slots] = self.target[slots] = 0
-
-    def _embed(self, bin: WeightedBin) -> NDArray[np.float32]:
-        rows = np.flatnonzero((np.maximum(bin.source, bin.target) < len(self.source)) & (bin.source != bin.target))
-        u, v = self.source[bin.source[rows]], self.target[bin.target[rows]]
-        weight = (bin.weight[rows] * (u.any(1) & v.any(1))).astype(np.float64)
-        if not (total := weight.sum()):
-            return np.zeros(2, np.float32)
-        u, v = u - weight @ u / total, v - weight @ v / total
-        uv, uu, vv = (weight @ np.einsum("nr,nr->n", *ends) for ends in ((u, v), (u, u), (v, v)))
-        return np.array([uv / np.sqrt(uu * vv), total] if uu * vv > 1e-18 * total**2 else [0, 0], np.float32)
+        self._newest = None

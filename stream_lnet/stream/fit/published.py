@@ -22,6 +22,9 @@ class Published:
         """Return the embeddings that are new or have moved, and those that readers must drop."""
         if more := window.nodes.slots - len(self.sides):
             self.sides = np.pad(self.sides, ((0, more), (0, 0)))
+        if not tracker.refitted:
+            source, target = (np.zeros((0, rank), np.float32) for rank in tracker.ranks)
+            return Embeddings([], source, target, np.zeros(0)), []
         slots = np.asarray(tracker.moved(), np.intp)
         moved, present = embeddings_of(tracker, window, slots)
         return moved, self.withdraw(window, slots, present)
@@ -35,7 +38,7 @@ class Published:
 
 def embeddings_of(tracker: Tracker, window: Window, slots: NDArray[np.intp]) -> tuple[Embeddings, NDArray[np.bool_]]:
     """Return the embeddings of those slots that have one, and (slots, 2) which sides each slot has."""
-    source, target = (np.asarray(factors[slots], np.float32) for factors in tracker.embeddings())
+    source, target = tracker.embeddings(slots)
     present = np.column_stack([~np.isnan(source[:, 0]), ~np.isnan(target[:, 0])])
     rows = present.any(axis=1)
     names, activity = window.nodes.names(slots[rows]), window.activity[slots[rows]]

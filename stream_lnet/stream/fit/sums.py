@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled
+from stream_lnet.compiled import kernel
 from stream_lnet.model.counts import Counts, Floats, Pairs
 from stream_lnet.stream.cells import Cells, total
-from stream_lnet.stream.fit.damping import WeightedBin
+from stream_lnet.stream.fit.damping import WeightedBin, position
 from stream_lnet.stream.settings import NetworkKind
 
 # Weights are multiples of 1/64 up to 256, so float32 adds and removes 1,024 bins exactly. A sum then depends on
@@ -31,13 +31,13 @@ class Snapshot:
 
 def cells_of(bin: WeightedBin) -> Cells:
     """Return a bin's weights, rounded so that they add up exactly."""
-    return Cells(bin.source, bin.target, _rounded(bin.weight))
+    steps = np.rint(np.minimum(bin.weight, _HEAVIEST) * _STEPS_PER_EVENT)
+    return Cells(bin.source, bin.target, np.maximum(steps, 1, out=steps) / _STEPS_PER_EVENT)
 
 
 def split(window: Sequence[WeightedBin], starts: Sequence[int], most: int) -> list[Sequence[WeightedBin]]:
     """The window's bins by merged interval. Past ``most`` intervals the oldest are pooled."""
-    places = np.searchsorted([each.index for each in window], starts)
-    cuts = sorted({int(place) for place in places if 0 < place < len(window)})
+    cuts = sorted({position(window, start) for start in starts} - {0, len(window)})
     return [window[a:b] for a, b in pairwise([0, *cuts[max(0, len(cuts) + 1 - most) :], len(window)])]
 
 
@@ -64,7 +64,7 @@ class IntervalSums:
         parts = [cells for _, cells in self._sums]
         present = np.zeros((2, slots), np.bool_)
         for part in parts:
-            _mark(part.source, part.target, present[0], present[1])
+            present[0, part.source] = present[1, part.target] = True
         if kind != "bipartite":
             present[:] = present.any(0)
         numbers = np.cumsum(present, axis=1, dtype=np.int32) - np.int32(1)
@@ -83,21 +83,7 @@ class IntervalSums:
         return Snapshot(counts, (sources, targets), loops)
 
 
-@compiled
-def _rounded(weight: Any) -> NDArray[np.float32]:
-    rounded, steps = np.empty_like(weight), np.float32(_STEPS_PER_EVENT)
-    for cell in range(len(weight)):
-        rounded[cell] = max(np.rint(min(weight[cell], np.float32(_HEAVIEST)) * steps), np.float32(1)) / steps
-    return rounded
-
-
-@compiled
-def _mark(source: Any, target: Any, is_source: Any, is_target: Any) -> None:
-    for cell in range(len(source)):
-        is_source[np.uint32(source[cell])] = is_target[np.uint32(target[cell])] = True
-
-
-@compiled
+@kernel
 def _renumber(
     source: Any, target: Any, weight: Any, numbers: Any, to_source: Any, to_target: Any, to_weight: Any,
     start: int, loops: Any,
@@ -111,4 +97,4 @@ def _renumber(
         else:
             to_source[end], to_target[end], to_weight[end] = numbers[0, i], numbers[1, j], weight[cell]
             end += np.uint64(1)
-    return int(np.int64(end))
+    return np.int64(end)  # type: ignore[return-value]

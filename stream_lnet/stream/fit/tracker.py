@@ -9,28 +9,26 @@ from numpy.typing import NDArray
 from stream_lnet.compiled import serial_blas
 from stream_lnet.errors import FitError
 from stream_lnet.model.basis import rotation
-from stream_lnet.model.counts import Counts, Floats, Pairs
+from stream_lnet.model.counts import Floats
 from stream_lnet.model.cover import choose_cover
 from stream_lnet.model.factors import Factors
 from stream_lnet.model.growth import pruned, search_residual, seeded
-from stream_lnet.model.moments import as_features, event_moments
 from stream_lnet.model.solver import solve
 from stream_lnet.model.start import activity_start
-from stream_lnet.stream.cells import Cells
 from stream_lnet.stream.fit.damping import WeightedBin
 from stream_lnet.stream.fit.frozen import FrozenFit
+from stream_lnet.stream.fit.kernels import add_cross_moments, fill_lifts
 from stream_lnet.stream.fit.schedule import can_wait
 from stream_lnet.stream.fit.side import PROBES, Frame, Side
 from stream_lnet.stream.fit.sums import IntervalSums, Snapshot, cells_of, split
 from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.stream.state.records import State
 
-# Rounds of (passes over the residuals, solver iterations). One bin in a calm adds little, so little is needed.
-_CALM_EFFORT = ((1, 2),)
+# Rounds of (passes over the residuals, solver iterations). Bins in a calm add little, so little is needed.
+_CALM_EFFORT = ((2, 3),)
 # A new interval first sheds the pattern that it inherited, then seeds up to twice PROBES components of its own.
 _FRESH_EFFORT = ((0, 4), (4, 5), (4, 5))
 _SPARE_RANKS = 2  # across a change the fit needs room for the old pattern and the new
-_MOST_LIFT = 12.0  # as a log: the factors say nothing reliable of rates further out
 _PROBE_NOISE = 0.1  # keeps the search alive in every direction, and starts it on new nodes
 
 
@@ -43,6 +41,8 @@ class Tracker:
     def __init__(self, settings: EngineSettings) -> None:
         self._kind, self._ranks = settings.kind, settings.ranks
         self.fits = 0
+        self.refitted = False  # in the newest bin
+        self._lifts: tuple[NDArray[np.float32], ...] | None = None  # a cache of the factors as `lift` takes them
         self._sums = IntervalSums()
         self._sides = [Side(rank) for rank in settings.ranks[: 1 if settings.kind == "undirected" else 2]]
         self._starts = np.zeros(1, np.int64)  # (intervals,) the index of each one's first bin
@@ -65,17 +65,19 @@ class Tracker:
         ordinal
             The number of bins with events so far.
         """
-        with serial_blas():
-            for side in self._sides:
-                side.grow(slots)
-            intervals = split(window, starts, max(2, self._ranks[2]))
-            firsts = np.array([interval[0].index for interval in intervals], np.int64)
-            fresh = not self.fits or (len(firsts) > 1 and firsts[-1] != self._starts[-1])
-            known = self._sides[0].present, self._sides[-1].present
-            if fresh or len(firsts) != len(self._starts) or not can_wait(intervals[-1], ordinal, *known):
+        for side in self._sides:
+            side.grow(slots)
+        intervals = split(window, starts, max(2, self._ranks[2]))
+        firsts = [interval[0].index for interval in intervals]
+        fresh = not self.fits or (len(firsts) > 1 and firsts[-1] != self._starts[-1])
+        age = len(intervals[-1]) if len(firsts) > 1 else ordinal
+        known = self._sides[0].present, self._sides[-1].present
+        self.refitted = fresh or len(firsts) != len(self._starts) or not can_wait(intervals[-1], age, *known)
+        if self.refitted:
+            with serial_blas():
                 self._fit(intervals, slots, fresh)
-                self._starts = firsts
-            self._temporal = self._embed_bin(cells_of(window[-1]), slots)
+            self._starts, self._lifts = np.array(firsts, np.int64), None
+        self._temporal = self._embed_bin(window[-1])
 
     def forget(self, slots: NDArray[np.integer]) -> None:
         """Drop evicted nodes, whose slots will be reused."""
@@ -86,10 +88,17 @@ class Tracker:
         """(temporal rank,) the newest bin's ``w``: how strongly it shows each of the window's patterns."""
         return self._temporal
 
-    def embeddings(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    @property
+    def ranks(self) -> tuple[int, int]:
+        """The lengths of the embeddings of sources and of targets."""
+        return self._ranks[0], self._ranks[len(self._sides) - 1]
+
+    def embeddings(
+        self, slots: NDArray[np.intp] | slice = slice(None)
+    ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         """(slots, rank) for sources and for targets, aligned with the last fit; NaN where a node lacks the role."""
         with serial_blas():
-            rows = [side.project(side.to_embedding, np.nan) for side in self._sides]
+            rows = [side.project(side.to_embedding, np.nan)[slots] for side in self._sides]
         return rows[0], rows[-1]
 
     def moved(self) -> NDArray[np.intp]:
@@ -119,9 +128,18 @@ class Tracker:
         """
         if not self.fits:
             return np.ones(len(source))
-        (u, a, sends), (v, b, receives) = _rows(self._sides[0], source), _rows(self._sides[-1], target)
-        log_lift = self._corrections[-1] + a + b + np.einsum("nr,nr->n", u @ self._slices[-1].astype(np.float32), v)
-        return np.exp(np.where(sends & receives & (source != target), log_lift, 0.0).clip(-_MOST_LIFT, _MOST_LIFT))
+        sources, targets, lifts = self._sides[0], self._sides[-1], np.empty(len(source))
+        if self._lifts is None:
+            # Row by row, so that rounding does not depend on how many slots there are when this is made.
+            left = np.einsum("nr,rs->ns", sources.factors, self._slices[-1].astype(np.float32))
+            ones, level = np.ones(len(left), np.float32), sources.corrections + np.float32(self._corrections[-1])
+            self._lifts = (
+                np.column_stack([left, level, ones]),
+                np.column_stack([targets.factors, ones, targets.corrections]),
+            )
+        ends = np.asarray(source, np.int32), np.asarray(target, np.int32)
+        fill_lifts(*ends, *self._lifts, sources.present, targets.present, lifts)
+        return lifts
 
     def freeze(self, first: int) -> FrozenFit:
         """Return the pattern of the newest interval as it stands, to measure the bins from index ``first`` on."""
@@ -207,18 +225,15 @@ class Tracker:
         turned = (rotation(basis @ old.T).T @ basis).reshape(rank, first, second)
         self._patterns = frames[0].forth @ turned @ frames[-1].forth.T
 
-    def _embed_bin(self, cells: Cells, slots: int) -> NDArray[np.float32]:
+    def _embed_bin(self, bin: WeightedBin) -> NDArray[np.float32]:
         """One scoring step for ``w`` from zero: the covariance of u and v over the bin's events, along each pattern."""
         first, second = self._patterns.shape[1:]
-        width = max(first, second)
-        weight = cells.weight * (cells.source != cells.target)
-        counts = Counts(Pairs(slots, slots), cells.source, cells.target, weight, np.array([0, len(weight)]), np.ones(1))
-        source, target = as_features(self._sides[0].factors, width), as_features(self._sides[-1].factors, width)
-        sums = source[0].T.astype(np.float64) @ event_moments(counts, slice(0, 1), source, target)[0][0]
-        means = sums + sums.T if self._kind == "undirected" else sums
-        means /= means[width, width] or 1
-        covariance = means[:first, :second] - np.outer(means[:first, width], means[width, :second])
-        return np.tensordot(self._patterns, covariance).astype(np.float32)
+        sums = np.zeros((first + 2, second + 1))
+        add_cross_moments(*cells_of(bin), self._sides[0].factors, self._sides[-1].factors, sums)
+        means = sums[:-1] + sums[:-1].T if self._kind == "undirected" else sums[:-1]
+        means /= means[first, second] or 1
+        covariance = means[:first, :second] - means[:first, second:] * means[first, :second]
+        return np.einsum("kab,ab->k", self._patterns, covariance).astype(np.float32)
 
     def state(self) -> State:
         arrays = {name: getattr(self, f"_{name}") for name in _ARRAYS}
@@ -229,7 +244,7 @@ class Tracker:
         }
 
     def load(self, state: State) -> None:
-        self.fits = state["fits"]
+        self.fits, self._lifts = state["fits"], None
         for name in _ARRAYS:
             setattr(self, f"_{name}", np.array(state[name]))
         for side, each in enumerate(self._sides):
@@ -241,10 +256,3 @@ _ARRAYS = ("starts", "slices", "corrections", "patterns", "temporal")
 
 def _with_free_slices(base: Factors) -> Factors:
     return base.with_slices(base.slices, base.interval_effects)
-
-
-def _rows(side: Side, slots: NDArray[np.integer]) -> tuple[NDArray[np.float32], NDArray[np.float32], NDArray[np.bool_]]:
-    """Return the factors and corrections of some slots, and whether the fit knows them."""
-    inside = (slots >= 0) & (slots < len(side.present))
-    slots = np.where(inside, slots, 0)
-    return side.factors[slots], side.corrections[slots], inside & side.present[slots]

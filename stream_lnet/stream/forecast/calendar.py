@@ -1,115 +1,30 @@
 """What each series held at this time on earlier days, in local time, or in earlier turns of another period."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled
+from stream_lnet.compiled import kernel
 from stream_lnet.stream.forecast.periods import DAY, WEEK, PeriodFinder
 from stream_lnet.stream.forecast.series import TOTAL_ROW, Rows, Values
+from stream_lnet.stream.forecast.slots import BOTH, MIDDLE, NEITHER, SLOT_SECONDS, Columns, SlotStore, Turn
 from stream_lnet.stream.forecast.smoothing import CENTRE, HIGH, LOW, UNDER_WAY
-from stream_lnet.stream.state.records import unstored
+from stream_lnet.stream.state.records import LATER, unstored
 
-SLOT_SECONDS = 900.0  # narrower bins are pooled up to this, so that weeks fit in memory at any bin width
 TURNS, WEEKS = 5, 4  # earlier days or periods, and earlier weeks, that have a say
 FEWEST_TURNS = 2  # what happened once is no routine
-JITTER_SECONDS = 3600.0  # with slots up to this long, what comes a slot early or late is no surprise
-SLOT_SERIES = 2048  # the heaviest of a slot are kept: at most 29 kB a slot
 LONGEST_BIN_PERIOD = 256  # bins; a longer period is followed in pooled slots
 SINGLE_STEPS, MOST_STEPS = 8, 768  # in a run of empty bins: a week of slots fits, and the rest is one step
 
-Turns = NDArray[np.float32]  # (turns, 4, rows), NaN where unknown
+Turns = tuple[list[Turn], Sequence[NDArray[np.intp]]]  # and the positions among them of the turns of each set
 
-
-@dataclass(frozen=True)
-class Slot:
-    """A closed slot. It never changes, and is stored once."""
-
-    rows: NDArray[np.uint16]
-    values: NDArray[np.float32]  # (3, rows) the least, mean and greatest of its bins; (1, rows) for a single bin
-    complete: bool  # whether the rows that are left out were empty, and not merely light
-
-    def __deepcopy__(self, memo: Any) -> Self:
-        return self
-
-
-@dataclass
-class SlotStore:
-    """The past of all series in slots of ``bins`` bins. A slot that is missing from `first` on was empty."""
-
-    bins: int
-    finder: PeriodFinder
-    first: int | None = None
-    open: int = 0
-    filled: int = 0  # bins with events in the open slot
-    sums: Values = field(default_factory=lambda: np.zeros((3, 0)))  # of the open slot: least, sum, greatest
-    slots: dict[int, Slot] = unstored(dict)
-
-    def roll(self, index: int, kept: int) -> None:
-        """Close the slots before bin ``index``, and keep the newest ``kept``: with 0, record nothing."""
-        slot = index // self.bins
-        if self.first is not None and slot == self.open and kept:
-            return
-        if self.filled and kept:
-            self.slots[self.open] = self._closed()
-        for old in [old for old in self.slots if old < slot - kept]:
-            del self.slots[old]
-        first = -(-index // self.bins) if self.first is None else self.first
-        self.first, self.open, self.filled = max(first, slot - kept) if kept else None, slot, 0
-
-    def add(self, values: Values) -> None:
-        """Take a bin with events."""
-        if self.first is None:
-            return
-        if not self.filled:
-            self.sums = np.tile(values, (3, 1))
-        else:
-            self.sums = np.pad(self.sums, ((0, 0), (0, len(values) - self.sums.shape[1])))
-            self.sums[LOW], self.sums[HIGH] = np.minimum(self.sums[LOW], values), np.maximum(self.sums[HIGH], values)
-            self.sums[CENTRE] += values
-        self.filled += 1
-
-    def clear(self, rows: Rows) -> None:
-        self.sums[:, rows[rows < self.sums.shape[1]]] = 0
-
-    def turn(self, centres: list[float], born: NDArray[np.int64], seconds: float = np.inf) -> NDArray[np.float32]:
-        """Return (4, rows) for one earlier turn, which lies around the first of ``centres`` or else around another.
-
-        ``seconds`` is the length of a slot, if a job may be a slot early or late.
-        """
-        middle = int(centres[0] // 1)
-        result = self._dense(middle, born)[[LOW, CENTRE, HIGH, LOW]]
-        overlapping = {int((centre + side) // 1) for centre in centres for side in (-0.25, 0.25)}
-        for slot in sorted(overlapping.union([middle - 1, middle + 1] * (seconds <= JITTER_SECONDS)) - {middle}):
-            other, short = self._dense(slot, born), seconds <= SLOT_SECONDS
-            np.fmax(result[HIGH], other[HIGH], out=result[HIGH])
-            for part in [LOW] * (slot in overlapping or (short and slot < middle)) + [UNDER_WAY] * (
-                slot in overlapping or short
-            ):
-                np.fmin(result[part], other[LOW], out=result[part])
-        return result
-
-    def _dense(self, index: int, born: NDArray[np.int64]) -> NDArray[np.float32]:
-        known = self.first is not None and self.first <= index < self.open
-        slot = self.slots.get(index) if known else None
-        values = np.full((3, len(born)), 0 if known and (slot is None or slot.complete) else np.nan, np.float32)
-        if slot is not None:
-            values[:, slot.rows] = slot.values
-        np.copyto(values, np.nan, where=born >= (index + 1) * self.bins)
-        if not known:
-            values[:, TOTAL_ROW] = self.finder.total(index) / self.bins
-        return values
-
-    def _closed(self) -> Slot:
-        rows = np.flatnonzero(self.sums[HIGH])
-        if not (complete := len(rows) <= SLOT_SERIES):
-            rows = np.sort(rows[np.argsort(-self.sums[HIGH, rows], kind="stable")[:SLOT_SERIES]])
-        values = self.sums[:, rows] * np.array([[self.filled == self.bins], [1 / self.bins], [1]])
-        return Slot(rows.astype(np.uint16), values[: 1 if self.bins == 1 else 3].astype(np.float32), complete)
+_UNKNOWN = np.float32(np.inf)
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 @dataclass
@@ -122,7 +37,9 @@ class Calendar:
 
     width: float
     stores: list[SlotStore]  # the pooled one, and one of single bins if those are narrower
-    _cached: tuple[Any, list[Turns]] = unstored(lambda: (None, []))
+    # By row: the number under which slots hold the series. It stays when the table is compacted.
+    columns: Columns = field(default_factory=lambda: np.zeros(0, np.uint16), metadata=LATER)
+    _width: int = unstored(int)  # one more than the greatest of those, or 0 if that is not known
 
     @classmethod
     def of(cls, width: float) -> Self:
@@ -134,24 +51,40 @@ class Calendar:
         """Return the bins of the shortest period that was found in the data, or infinity."""
         return min(store.finder.period * store.bins or np.inf for store in self.stores)
 
-    def usual(self, index: int, rows: NDArray[np.void], zone: tzinfo) -> tuple[Values, NDArray[np.int8]]:
-        """Return (rows, 4) the least, typical and greatest value for a bin, and the number of turns behind each row."""
-        pooled, sets, born = self.stores[0], [], rows["born"]
-        for store in self.stores:
-            store.finder.review(index // store.bins)
-            store.roll(index, self._kept(store))
+    def usual(
+        self, index: int, rows: NDArray[np.void], zone: tzinfo, active: NDArray[np.bool_] | None = None
+    ) -> tuple[Values, NDArray[np.int8]]:
+        """Return (rows, 4) the least, typical and greatest value for a bin, and the number of turns behind each row.
+
+        Only ``active`` rows get any. Those that have a routine at this time are made active.
+        """
+        self._number(len(rows))
+        usual, behind, groups = np.zeros((len(rows), 4)), np.zeros(len(rows), np.int8), list[Turns]()
         for store in self.stores[::-1]:
-            if self._kept(store) and (period := store.finder.period):
-                centres = index // store.bins + 0.5 - period * np.arange(1, TURNS + 1)
-                clean = np.maximum(born, rows["clean"])
-                sets.append(np.array([store.turn([centre], clean) for centre in centres]))
-        if self._cached[0] != (pooled.open, len(born), zone):
-            self._cached = (pooled.open, len(born), zone), self._earlier_days(born, zone)
-        usual, turns = np.zeros((len(born), 4)), np.zeros(len(born), np.int8)
-        widest = np.zeros((len(born), 4))
-        for each in [*sets, *self._cached[1]]:
-            _combine(each, usual, widest, turns)
-        return usual, turns
+            store.finder.review(index // store.bins)
+            store.roll(index, kept := self._kept(store), self.columns)
+            if kept and (period := store.finder.period):
+                centres = [index // store.bins + 0.5 - period * ago for ago in range(1, TURNS + 1)]
+                groups.append(([store.turn(centre, centre) for centre in centres], [np.arange(TURNS)]))
+        groups.append(days := self._earlier_days(zone))
+        if not (middles := [turn[0][0].rows for turns, _ in groups for turn in turns]):
+            return usual, behind
+        if active is not None:
+            active |= np.bincount(np.concatenate(middles), minlength=self._width)[self.columns] >= FEWEST_TURNS
+        chosen = np.arange(len(rows)) if active is None else active.nonzero()[0]
+        places = np.full(self._width, -1, np.int32)
+        places[self.columns[chosen]] = np.arange(len(chosen))
+        born, room = rows["born"][chosen], np.empty((3, len(chosen)), np.float32)
+        widest, ordered = np.empty((len(chosen), 4)), np.empty((4, TURNS, len(chosen)), np.float32)
+        for group in groups:
+            since = born if group is days else np.maximum(born, rows["clean"][chosen])
+            past = np.empty((len(group[0]), 4, len(chosen)), np.float32)
+            for place, turn in enumerate(group[0]):
+                for slot, end, how in turn:
+                    _enter(past, place, slot.rows, slot.values, slot.complete, places, since, end, how, room)
+            for members in group[1]:
+                _combine(past, members, chosen, ordered, widest, usual, behind)
+        return usual, behind
 
     def record(self, index: int, values: Values) -> None:
         """Take the values of a bin with events, which `usual` was last asked about."""
@@ -178,8 +111,20 @@ class Calendar:
         """Forget rows that pass to other series."""
         for store in self.stores:
             store.clear(rows)
-        for turns in self._cached[1]:
-            turns[:, :, rows[rows < turns.shape[2]]] = np.nan
+
+    def keep(self, rows: Rows, size: int) -> None:
+        """Follow a table of this size, of which only some rows are left, in their order."""
+        self._number(size)
+        self.columns, self._width = self.columns[rows], 0
+        for store in self.stores:
+            store.keep(rows)
+
+    def _number(self, size: int) -> None:
+        """Give columns to new rows."""
+        if more := size - len(self.columns):
+            free = np.setdiff1d(np.arange(size, dtype=np.uint16), self.columns, assume_unique=True)
+            self.columns, self._width = np.concatenate([self.columns, free[:more]]), 0
+        self._width = self._width or int(self.columns.max(initial=0)) + 1
 
     def _kept(self, store: SlotStore) -> int:
         period = store.finder.period
@@ -187,57 +132,100 @@ class Calendar:
             return max(int((WEEKS * WEEK + DAY) / (store.bins * self.width)), TURNS * period, 1)
         return TURNS * period if period <= LONGEST_BIN_PERIOD else 0
 
-    def _earlier_days(self, born: NDArray[np.int64], zone: tzinfo) -> list[Turns]:
+    def _earlier_days(self, zone: tzinfo) -> Turns:
         store = self.stores[0]
         length = store.bins * self.width
-        now = (store.open + 0.5) * length
+        now, oldest = (store.open + 0.5) * length, (store.finder.end - len(store.finder.totals) - 1) * length
         try:
-            local = (datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=now)).astimezone(zone)
-            days = {ago: local - timedelta(days=ago) for ago in range(1, 7 * WEEKS + 1)}
+            local = (_EPOCH + timedelta(seconds=now)).astimezone(zone)
+            days, sets = _days_ago(local.weekday(), length, min(int((now - oldest) // DAY), 7 * WEEKS))
+            # When the clocks have changed, a job may follow them or keep to UTC.
+            times = [now - ago * DAY if zone is UTC else (local - timedelta(days=ago)).timestamp() for ago in days]
         except OverflowError:  # no date
-            return []
-        alike = [ago for ago, day in days.items() if (day.weekday() < 5) == (local.weekday() < 5)]
-        sets = [list(days)[:TURNS], alike[:TURNS]] * (2 * length <= DAY) + [list(days)[6::7]] * (2 * length <= WEEK)
-        oldest = (store.finder.end - len(store.finder.totals)) * length
-        sets = [[ago for ago in each if now - ago * DAY >= oldest - length] for each in sets]
-        sets = [each for each in sets if len(each) >= FEWEST_TURNS]
-        # When the clocks have changed, a job may follow them or keep to UTC.
-        turns = {
-            ago: store.turn([days[ago].timestamp() / length, (now - ago * DAY) / length], born, length)
-            for ago in set().union(*sets)
-        }
-        return [np.array([turns[ago] for ago in each]) for each in sets]
+            return [], []
+        turns = zip(times, days, strict=True)
+        return [store.turn(time / length, (now - ago * DAY) / length, length) for time, ago in turns], sets
 
 
-@compiled
-def _combine(turns: Any, usual: Any, widest: Any, behind: Any) -> None:
+@cache
+def _days_ago(weekday: int, seconds: float, known: int) -> tuple[list[int], list[NDArray[np.intp]]]:
+    """Return the days that have a say in a slot of this length, and their sets: recent, of its type, and weekly."""
+    days = range(1, known + 1)
+    alike = [ago for ago in days if ((weekday - ago) % 7 < 5) == (weekday < 5)]
+    sets = [list(days[:TURNS]), alike[:TURNS]] * (2 * seconds <= DAY) + [list(days[6::7])] * (2 * seconds <= WEEK)
+    sets = [each for each in sets if len(each) >= FEWEST_TURNS]
+    chosen = sorted(set().union(*sets))
+    return chosen, [np.searchsorted(chosen, each) for each in sets]
+
+
+@kernel
+def _enter(
+    past: Any,
+    turn: int,
+    columns: Any,
+    values: Any,
+    complete: bool,
+    places: Any,
+    born: Any,
+    end: int,
+    how: int,
+    room: Any,
+) -> None:
+    """Take a slot into one turn of (turns, 4, rows). NaN is unknown, as is a series born after the slot's ``end``."""
+    absent, unknown, last = np.float32(0 if complete else np.nan), np.float32(np.nan), len(values) - 1
+    for part in range(3):
+        for row in range(len(born)):
+            room[part, row] = absent
+    for at in range(len(columns)):
+        if columns[at] < len(places) and places[columns[at]] >= 0:
+            for part in range(3):
+                room[part, np.uint32(places[columns[at]])] = values[part * last >> 1, at]
+    for part in range(4):
+        source, into = room[LOW if part == UNDER_WAY else part], past[turn, part]
+        if how == MIDDLE:
+            for row in range(len(born)):
+                into[row] = source[row] if born[row] < end else unknown
+        elif part == HIGH or (part == LOW and how == BOTH) or (part == UNDER_WAY and how != NEITHER):
+            sign = np.float32(1 if part == HIGH else -1)
+            for row in range(len(born)):
+                further = (born[row] < end) & (sign * source[row] > sign * into[row])
+                into[row] = source[row] if further else into[row]
+
+
+@kernel
+def _combine(past: Any, turns: Any, rows: Any, ordered: Any, widest: Any, usual: Any, behind: Any) -> None:
     """Start a row's values from a set of turns, or move them into its range. From four turns, the oddest has no say.
 
     Any set can widen the bounds, and only the last, which is the most specific, narrows them.
     """
-    ordered = np.empty((4, len(turns)))
-    for row in range(turns.shape[2]):
-        count = 0
-        for turn in range(len(turns)):
-            if not np.isnan(turns[turn, CENTRE, row]):
-                for part in range(4):
-                    place, value = count, turns[turn, part, row]
-                    while place and ordered[part, place - 1] > value:
-                        ordered[part, place] = ordered[part, place - 1]
-                        place -= 1
-                    ordered[part, place] = value
-                count += 1
+    size = len(turns)
+    for part in range(4):
+        for place in range(size):  # an insertion sort of all rows at once, in which the unknown come last
+            source, into = past[turns[place], part], ordered[part, place]
+            for at in range(len(rows)):
+                into[at] = source[at] if source[at] < _UNKNOWN else _UNKNOWN
+            for step in range(place):
+                lower, upper = ordered[part, place - step - 1], ordered[part, place - step]
+                for at in range(len(rows)):
+                    one, other = lower[at], upper[at]
+                    lower[at], upper[at] = one if one < other else other, one if one > other else other
+    for at in range(len(rows)):
+        row, count = np.uint64(rows[at]), 0
+        for place in range(size):
+            count += ordered[CENTRE, place, at] < _UNKNOWN
         if count < FEWEST_TURNS:
             continue
-        first = int(count >= 4)
+        first = 1 if count >= 4 else 0
         last = count - 1 - first
-        for part in (LOW, UNDER_WAY):
-            widest[row, part] = min(widest[row, part], ordered[part, last]) if behind[row] else ordered[part, first]
-            usual[row, part] = max(widest[row, part], ordered[part, first])
-        widest[row, HIGH] = max(widest[row, HIGH], ordered[HIGH, first]) if behind[row] else ordered[HIGH, last]
-        usual[row, HIGH] = min(widest[row, HIGH], ordered[HIGH, last])
+        least, most = np.float64(ordered[LOW, first, at]), np.float64(ordered[HIGH, last, at])
+        for part in range(LOW, UNDER_WAY + 1, UNDER_WAY - LOW):
+            low, high = np.float64(ordered[part, first, at]), np.float64(ordered[part, last, at])
+            widest[at, part] = min(widest[at, part], high) if behind[row] else low
+            usual[row, part] = max(widest[at, part], low)
+        widest[at, HIGH] = max(widest[at, HIGH], np.float64(ordered[HIGH, first, at])) if behind[row] else most
+        usual[row, HIGH] = min(widest[at, HIGH], most)
         if behind[row]:
-            usual[row, CENTRE] = min(max(usual[row, CENTRE], ordered[LOW, first]), ordered[HIGH, last])
+            usual[row, CENTRE] = min(max(usual[row, CENTRE], least), most)
         else:
-            usual[row, CENTRE] = (ordered[CENTRE, (count - 1) // 2] + ordered[CENTRE, count // 2]) / 2
+            usual[row, CENTRE] = ordered[CENTRE, count - 1 >> 1, at] / 2 + ordered[CENTRE, count >> 1, at] / 2
             behind[row] = count

@@ -1,8 +1,8 @@
 """Who has talked to whom, light pairs too, and the share of the next events that each pair should get.
 
 The share is a mixture: the pair's own past at four lengths of memory, that of its reverse, the old partners of an end
-that is active now, and for a first contact, the target's popularity times the fit's affinity. Each closed bin moves the
-weights by one step of online EM.
+that is active now, and for a first contact, the target's popularity times the fit's affinity. Closed bins move the
+weights by steps of online EM.
 """
 
 from collections import Counter
@@ -13,8 +13,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled
-from stream_lnet.stream.bins import Bin
+from stream_lnet.compiled import kernel
+from stream_lnet.stream.bins import Bin, grown
+from stream_lnet.stream.cadence import is_due
 from stream_lnet.stream.forecast.series import Values
 from stream_lnet.stream.ingest.pairs import NamedPairs, sum_by_pair
 from stream_lnet.stream.settings import NetworkKind
@@ -23,6 +24,7 @@ MEMORY_BINS = np.array([1.5, 12.0, 96.0, 768.0])
 RATE_MEMORY = 2  # the one that gives a rate to a series that has no row
 MAX_PAIRS = 65_536  # 1.5 MB; past it the lightest are forgotten
 EM_BINS = 32.0
+EM_TURNS, EM_STRIDE = 32, 8  # steps while the stream doubles in length, and the most bins between two
 EM_PAIRS = 2000  # of a bin: enough for weights within a few percent
 LEAST_WEIGHT = 1e-3  # so that a component can come back
 NEVER = np.iinfo(np.int64).max
@@ -84,17 +86,22 @@ class Contacts:
     def meet(self, bin: Bin, slots: int) -> None:
         """Make room for the nodes of a bin, and note which are new."""
         if more := slots - len(self.first_seen):
-            self.nodes = np.pad(self.nodes, ((0, 0), (0, more), (0, 0)))
-            self.first_seen = np.pad(self.first_seen, (0, more), constant_values=NEVER)
-        for ends in (bin.source, bin.target):
-            self.first_seen[ends[self.first_seen[ends] == NEVER]] = bin.index
+            self.nodes, self.first_seen = grown(self.nodes, more, axis=1), grown(self.first_seen, more, NEVER)
+        _meet(self.first_seen, bin.source, bin.target, bin.index)
+
+    def strangers(self, bin: Bin) -> NDArray[np.bool_]:
+        """Return which pairs of a bin are not remembered."""
+        if not len(self.keys):
+            return np.ones(len(bin.count), bool)
+        keys = _keys(bin.source, bin.target)
+        return self.keys.take(self.keys.searchsorted(keys), mode="clip") != keys  # type: ignore[no-any-return]
 
     def pair_counts(self, source: Slots, target: Slots) -> NDArray[np.float32]:
         """Return (pairs, memories), with zeros for a pair that is not remembered."""
         if not len(self.keys):
             return np.zeros((len(source), _SCALES), np.float32)
         keys = _keys(source, target)
-        at = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        at = np.minimum(self.keys.searchsorted(keys), len(self.keys) - 1)
         return self.pairs[at] * (self.keys[at] == keys)[:, None]
 
     def rate(self, counts: NDArray[np.float32]) -> Values:
@@ -137,7 +144,8 @@ class Contacts:
 
     def learn(self, bin: Bin, lift: Values, undirected: bool) -> None:
         """Take a bin. ``lift`` is the fit's affinity of each of its pairs."""
-        if self.bins:
+        due = is_due(self.bins, EM_TURNS, EM_STRIDE)
+        if self.bins and due:
             sample = slice(None, None, 1 + len(bin.count) // EM_PAIRS)
             counts = self.counts(bin.source[sample], bin.target[sample])
             shares = self.components(counts, lift[sample], undirected) * self.weights
@@ -147,11 +155,18 @@ class Contacts:
             self.weights = np.maximum(self.weights, LEAST_WEIGHT)
             self.weights /= self.weights.sum()
         self.bins += 1
-        self.totals = self.totals * _DECAYS + [[bin.count.sum(dtype=np.float64)], [1.0]]
-        _decay_nodes(self.nodes, bin.source, bin.target, bin.count, _DECAYS)
-        activity = self.nodes[:, :, 1].sum(0) / self.totals[0, 1]
-        self.eagerness = float(_eagerness(activity, 1 / (len(activity) + 1)).mean())
-        self.keys, self.pairs = _merge(self.keys, self.pairs, _keys(bin.source, bin.target), bin.count, _DECAYS)
+        keys = _keys(bin.source, bin.target)
+        places = self.keys.searchsorted(keys)
+        if new := _add(self.keys, self.pairs, self.nodes, self.totals, bin.source, bin.target, bin.count, places):
+            old = self.keys, self.pairs
+            self.keys, self.pairs = (
+                np.empty(len(old[0]) + new, np.int64),
+                np.empty((len(old[0]) + new, _SCALES), np.float32),
+            )
+            _insert(*old, keys, bin.count, places, self.keys, self.pairs)
+        if due:
+            activity = self.nodes[:, :, 1].sum(0) / self.totals[0, 1]
+            self.eagerness = float(_eagerness(activity, 1 / (len(activity) + 1)).mean())
         if len(self.keys) > MAX_PAIRS:
             claim = self.pairs @ (1 / MEMORY_BINS**0.5)
             self._keep(np.sort(np.argpartition(-claim, MAX_PAIRS)[:MAX_PAIRS]))
@@ -174,33 +189,58 @@ def _keys(source: Slots, target: Slots) -> NDArray[np.int64]:
     return source.astype(np.int64) << 32 | target
 
 
-_FORGOTTEN = 1e-30  # a count is not left to decay into the subnormal numbers, which are slow
+_FORGOTTEN = np.float32(1e-30)  # a count is not left to decay into the subnormal numbers, which are slow
+_KEPT = _DECAYS.astype(np.float32)
 
 
-@compiled
-def _decay_nodes(nodes: Any, source: Any, target: Any, count: Any, decays: Any) -> None:
-    for side in range(2):
-        for slot in range(nodes.shape[1]):
-            for scale in range(len(decays)):
-                nodes[side, slot, scale] *= decays[scale] * (nodes[side, slot, scale] > _FORGOTTEN)
+@kernel
+def _meet(first_seen: Any, source: Any, target: Any, index: int) -> None:
+    for row in range(len(source)):
+        if first_seen[source[row]] == NEVER:
+            first_seen[source[row]] = index
+        if first_seen[target[row]] == NEVER:
+            first_seen[target[row]] = index
+
+
+@kernel
+def _add(keys: Any, pairs: Any, nodes: Any, totals: Any, source: Any, target: Any, count: Any, places: Any) -> int:
+    """Decay all counts and add a bin, whose pairs belong at ``places`` among the keys. Return how many are new.
+
+    Those are left out of ``pairs``. The places of the others become -1.
+    """
+    for part in range(3):
+        counts = pairs if part == 2 else nodes[part]
+        for row in range(len(counts)):
+            for scale in range(_SCALES):
+                counts[row, scale] *= _KEPT[scale] if counts[row, scale] > _FORGOTTEN else np.float32(0)
+    new, total = 0, 0.0
     for row in range(len(count)):
-        for scale in range(len(decays)):
+        known = places[row] < len(keys) and keys[places[row]] == np.int64(source[row]) << 32 | target[row]
+        for scale in range(_SCALES):
             nodes[0, source[row], scale] += count[row]
             nodes[1, target[row], scale] += count[row]
+            if known:
+                pairs[places[row], scale] += count[row]
+        new, total, places[row] = new + (not known), total + count[row], -1 if known else places[row]
+    for scale in range(_SCALES):
+        totals[0, scale] = totals[0, scale] * _DECAYS[scale] + total
+        totals[1, scale] = totals[1, scale] * _DECAYS[scale] + 1
+    return new
 
 
-@compiled
-def _merge(keys: Any, counts: Any, new_keys: Any, new_counts: Any, decays: Any) -> Any:
-    """Decay one sorted list of pairs and add another."""
-    room = len(keys) + len(new_keys)
-    all_keys, sums = np.empty(room, np.int64), np.empty((room, len(decays)), np.float32)
-    here = there = size = 0
-    while here < len(keys) or there < len(new_keys):
-        old = here < len(keys) and (there == len(new_keys) or keys[here] <= new_keys[there])
-        new = there < len(new_keys) and (here == len(keys) or new_keys[there] <= keys[here])
-        all_keys[size] = keys[here] if old else new_keys[there]
-        for scale in range(len(decays)):
-            kept = counts[here, scale] * decays[scale] if old and counts[here, scale] > _FORGOTTEN else 0.0
-            sums[size, scale] = kept + (new_counts[there] if new else 0.0)
-        here, there, size = here + old, there + new, size + 1
-    return all_keys[:size], sums[:size]
+@kernel
+def _insert(keys: Any, pairs: Any, new_keys: Any, count: Any, places: Any, all_keys: Any, all_pairs: Any) -> None:
+    """Write the remembered pairs, and among them those of a bin that have a place."""
+    old = size = np.uint64(0)
+    for row in range(len(count) + 1):
+        place = places[row] if row < len(count) else len(keys)
+        while np.int64(old) < place:
+            all_keys[size] = keys[old]
+            for scale in range(_SCALES):
+                all_pairs[size, scale] = pairs[old, scale]
+            old, size = old + np.uint64(1), size + np.uint64(1)
+        if place >= 0 and row < len(count):
+            all_keys[size] = new_keys[row]
+            for scale in range(_SCALES):
+                all_pairs[size, scale] = count[row]
+            size += np.uint64(1)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,7 +31,7 @@ from stream_lnet.stream.forecast.series import (
     keys_of,
     parts_of,
 )
-from stream_lnet.stream.forecast.smoothing import CENTRE, HIGH, MOST_MEMORY, SETTLED
+from stream_lnet.stream.forecast.smoothing import CENTRE, MOST_MEMORY
 from stream_lnet.stream.forecast.turnover import STAY_BINS, Turnover
 
 REVIEW_BINS = 8  # between looks at what peers share, and at which series are idle
@@ -57,6 +57,7 @@ class Forecast:
     common: Values  # (measures, baselines)
     usual: Values  # (rows, 4) from the calendar
     turns: NDArray[np.int8]
+    active: NDArray[np.bool_]  # the others are dormant: empty, and forecast to be
     lift: Values | None = None  # of the bin's pairs
     explained: float = 0.0  # the events that open incidents add to the total
     added: float = 0.0  # those of them that its forecast includes
@@ -92,27 +93,31 @@ class Forecaster:
         """
         bin, table = window[-1], self.table
         total = float(bin.count.sum(dtype=np.float64)) + left_out
+        if not self.contacts.bins % REVIEW_BINS:
+            size, kept = len(table), table.compact()
+            if kept is not None:
+                self.calendar.keep(kept, size)
         self.peers.see(bin.count)
         self.contacts.meet(bin, slots)
         self.roles.grow(slots)
-        self.turnover.see(
-            bin, self.contacts.first_seen, window[-STAY_BINS:][0].index, self.roles.pooled[self.roles.role_of]
-        )
+        roles = self.roles
+        self.turnover.see(bin, self.contacts.first_seen, window[-STAY_BINS:][0].index, roles.role_of, roles.pooled)
         if not len(table):
             self._admit(keys_of([Measure.TOTAL]), np.ones(1), bin.index, pinned, lift)
         self._review_roles(window, total, zone)
         lifts = lift(bin.source, bin.target)
-        keys, values = measure_bin(
-            self.roles.of_bin(bin, self.undirected), self._strays(bin, lifts), slots, self.undirected
-        )
+        keys, values = measure_bin(roles.of_bin(bin, self.undirected), slots, self.undirected)
+        if len(odd := (self.contacts.strangers(bin) & (lifts < 1)).nonzero()[0]):
+            strays, weights = self._strays(bin.source[odd], bin.target[odd], lifts[odd])
+            keys, values = np.concatenate([keys, strays]), np.concatenate([values, weights])
         rows = table.find(keys)
-        if len(new := np.flatnonzero(rows == MISSING)):
+        if len(new := (rows == MISSING).nonzero()[0]):
             chosen, given = self._admit(keys[new], values[new], bin.index, pinned, lift)
-            rows[np.isin(rows, given)] = MISSING  # the lightest made room, be they in this bin or not
+            rows[table.keys[rows] != keys] = MISSING  # the lightest made room, be they in this bin or not
             rows[new[chosen]] = given
-        observed = np.zeros(len(table))
-        observed[rows[rows != MISSING]], observed[TOTAL_ROW] = values[rows != MISSING], total
-        return self._step(bin.index, 1, observed, zone, not left_out, lifts)
+        observed = np.zeros(len(table) + 1)  # the last place is for what is missing
+        observed[rows], observed[TOTAL_ROW] = values, total
+        return self._step(bin.index, 1, observed[:-1], zone, not left_out, lifts)
 
     def allow_for(self, forecast: Forecast, rows: Rows, judged: bool) -> Forecast:
         """Return a forecast in which the total is learned without what these series have gained or lost.
@@ -132,21 +137,23 @@ class Forecaster:
 
     def learn(self, forecast: Forecast, trust: Values, bin: Bin | None, pinned: Keys) -> None:
         """End a step. ``trust`` is by row, as `smoothing.learn` takes it."""
-        table, step, observed = self.table, forecast, forecast.observed.copy()
-        step.bounds[TOTAL_ROW] -= step.added
-        observed[TOTAL_ROW] = max(observed[TOTAL_ROW] - step.explained, 0)
+        table, step, observed = self.table, forecast, forecast.observed
+        if step.added or step.explained:
+            observed = observed.copy()
+            step.bounds[TOTAL_ROW] -= step.added
+            observed[TOTAL_ROW] = max(observed[TOTAL_ROW] - step.explained, 0)
         smoothing.learn(
-            *(table.rows, self.peers.table, step.usual, step.turns, step.bounds, step.common),
+            *(table.rows, step.active, self.peers.table, step.usual, step.turns, step.bounds, step.common),
             *(observed, trust, float(step.bins)),
         )
-        # A few short turns must not make a lasting incident routine.
-        table.rows["held"] = (table.rows["held"] + step.bins) * np.isnan(trust)
-        table.rows["clean"][table.rows["held"] > self.calendar.period] = step.index + step.bins
+        scaled, rises, end = np.zeros(len(table)), np.zeros(len(self.peers.table)), step.index + step.bins
+        smoothing.take_stock(
+            table.rows, step.observed, step.bounds, trust, step.bins, end, float(self.calendar.period), scaled, rises
+        )
         if bin is None or step.lift is None:
             return
-        self.calendar.record(step.index, step.observed / np.maximum(table.rows["scale"], 1e-30))
-        settled = ~np.isnan(trust) & (table.rows["memory"] > SETTLED)
-        self.peers.see_rises(table.rows, (step.observed - step.bounds[:, SLOW, HIGH]) * settled, len(bin.count))
+        self.calendar.record(step.index, scaled)
+        self.peers.see_rises(rises, len(bin.count))
         self.contacts.learn(bin, step.lift, self.undirected)
         if self.contacts.bins < HISTORY or not self.contacts.bins % REVIEW_BINS:
             self.peers.measure(table.rows)
@@ -203,22 +210,31 @@ class Forecaster:
         self, index: int, bins: int, observed: Values, zone: tzinfo, whole: bool, lift: Values | None
     ) -> Forecast:
         rows, peers = self.table.rows, self.peers.table
-        usual, turns = self.calendar.usual(index + bins - 1, rows, zone)
-        bounds = smoothing.predict(rows, peers, usual, turns)
-        common = smoothing.common_factors(rows, peers, observed, bounds)
-        expected = smoothing.widen(rows, bounds, common, observed[TOTAL_ROW], whole)
-        self.table.record(index, observed * bins, expected * bins)
-        return Forecast(index, bins, observed, expected, bounds, common, usual, turns, lift)
+        active, usual, turns, bounds = self._predict(index + bins - 1, observed, zone)
+        common, expected = np.ones((len(peers), 2)), np.zeros(len(rows))
+        smoothing.common_factors(rows, active.nonzero()[0], peers, observed, bounds, common)
+        smoothing.widen(rows, active, bounds, common, observed[TOTAL_ROW], whole, expected)
+        self.table.record(index, *((observed, expected) if bins == 1 else (observed * bins, expected * bins)))
+        return Forecast(index, bins, observed, expected, bounds, common, usual, turns, active, lift)
 
-    def _strays(self, bin: Bin, lift: Values) -> Values:
-        """Return for each role its first contacts, each counted by how far its affinity falls short of the average."""
-        role_of, odd = self.roles.role_of, np.flatnonzero(lift < 1)
-        odd = odd[self.contacts.pair_counts(bin.source[odd], bin.target[odd])[:, -1] == 0]
-        ends = role_of[bin.source[odd]], role_of[bin.target[odd]]
+    def _predict(self, index: int, observed: Values, zone: tzinfo) -> tuple[NDArray[Any], ...]:
+        """Return for a bin the active series, their calendar and its turns, and the bounds that each has alone."""
+        rows, peers = self.table.rows, self.peers.table
+        active, bounds = np.zeros(len(rows), bool), np.zeros((len(rows), 2, 3))
+        smoothing.find_active(rows, peers, observed, active)
+        usual, turns = self.calendar.usual(index, rows, zone, active)
+        smoothing.predict(rows, active, peers, usual, turns, bounds)
+        return active, usual, turns, bounds
+
+    def _strays(self, source: NDArray[np.int32], target: NDArray[np.int32], lift: Values) -> tuple[Keys, Values]:
+        """Return the series of first contacts, each counted by how far its affinity falls short of the average."""
+        ends = self.roles.role_of[source], self.roles.role_of[target]
         ends = (np.minimum(*ends), np.maximum(*ends)) if self.undirected else ends
-        weight = (1 - lift[odd]) * (self.table.find(keys_of(Measure.PAIR, *ends)) == MISSING)
+        weight = (1 - lift) * (self.table.find(keys_of(Measure.PAIR, *ends)) == MISSING)
         sides = 1 + self.undirected
-        return np.bincount(np.concatenate(ends[:sides]), np.tile(weight, sides), len(role_of)).astype(np.float64)
+        sums = np.bincount(np.concatenate(ends[:sides]), np.concatenate([weight] * sides))
+        roles = (sums > 0).nonzero()[0]
+        return keys_of(Measure.STRAYS, roles), sums[roles].astype(np.float64)
 
     def _admit(self, keys: Keys, values: Values, index: int, pinned: Keys, lift: Lift) -> tuple[Rows, Rows]:
         """Start series from what the contacts remember of them. A pair that never talked starts from the fit."""
@@ -228,7 +244,7 @@ class Forecaster:
         chosen, rows = table.admit(keys, values / units, kept[kept != MISSING])
         self.calendar.clear(rows)
         (measure, first, second), units = parts_of(keys[chosen]), units[chosen]
-        side = np.isin(measure, (Measure.RECEIVED, Measure.SOURCES)).astype(np.intp)
+        side = ((measure == Measure.RECEIVED) | (measure == Measure.SOURCES)).astype(np.intp)
         past = contacts.nodes[side, first] + self.undirected * contacts.nodes[1 - side, first]
         pairs = np.flatnonzero(measure == Measure.PAIR)
         past[pairs] = contacts.pair_counts(first[pairs], second[pairs])
@@ -251,12 +267,15 @@ class Forecaster:
         rows = self.table.rows
         rows["mass"] *= 1 - REVIEW_BINS / MASS_BINS
         longest = max(KEPT_SECONDS / self.calendar.width, 2 * HISTORY)
-        idle = (rows["idle"] > np.minimum(HISTORY + BINS_KEPT * rows["mass"], longest)) & ~np.isin(rows["key"], pinned)
+        idle = rows["idle"] > np.minimum(HISTORY + BINS_KEPT * rows["mass"], longest)
+        if not idle.any():
+            return
+        idle[(kept := self.table.find(pinned))[kept != MISSING]] = False
         # The count of a node's partners lives as long as that of its events.
-        measure, node, _ = parts_of(rows["key"])
-        partners = np.flatnonzero(idle & np.isin(measure, (Measure.TARGETS, Measure.SOURCES)))
+        measure, node, _ = parts_of(rows["key"][found := idle.nonzero()[0]])
+        partners = (measure == Measure.TARGETS) | (measure == Measure.SOURCES)
         events = self.table.find(keys_of(measure[partners] + Measure.SENT - Measure.TARGETS, node[partners]))
-        idle[partners], idle[TOTAL_ROW] = idle[events] | (events == MISSING), False
+        idle[found[partners]], idle[TOTAL_ROW] = idle[events] | (events == MISSING), False
         self.table.release(np.flatnonzero(idle))
 
     def _review_roles(self, window: Sequence[Bin], total: float, zone: tzinfo) -> None:
@@ -264,8 +283,7 @@ class Forecaster:
 
         def load(roles: Rows) -> tuple[float, float]:
             if not made:
-                usual = self.calendar.usual(window[-1].index, table.rows, zone)
-                made.append(smoothing.predict(table.rows, self.peers.table, *usual)[:, FAST, CENTRE])
+                made.append(self._predict(window[-1].index, np.zeros(len(table)), zone)[-1][:, FAST, CENTRE])
             rows = table.find(keys_of([[Measure.SENT], [Measure.RECEIVED]], roles).ravel())
             rows, means = rows[rows != MISSING], made[0]
             if not means[rows].any() or not means[TOTAL_ROW]:

@@ -1,24 +1,46 @@
 """The value of every series in one bin."""
 
+from typing import Any
+
 import numpy as np
 
+from stream_lnet.compiled import kernel
+from stream_lnet.messages.numbering import used
 from stream_lnet.stream.bins import Bin
-from stream_lnet.stream.forecast.series import Keys, Measure, Values, keys_of
+from stream_lnet.stream.forecast.series import MEASURE_SHIFT, ROLE_BITS, Keys, Measure, Values
+
+_PAIR, _SENT = int(Measure.PAIR), int(Measure.SENT)
+_OF_NODES = Measure.STRAYS - Measure.SENT  # sent, received, targets and sources
 
 
-def measure_bin(bin: Bin, strays: Values, slots: int, undirected: bool) -> tuple[Keys, Values]:
-    """Return the keys and values of the series, other than the total, that are not zero in a bin of roles.
+def measure_bin(bin: Bin, slots: int, undirected: bool) -> tuple[Keys, Values]:
+    """Return the keys, ascending, and the values of the pairs and roles that have events in a bin of roles."""
+    roles = used(bin.source, bin.target, slots).nonzero()[0]
+    room = len(bin.count) + _OF_NODES * len(roles)
+    keys, values = np.empty(room, np.int64), np.zeros(room)
+    size = _measure(bin.source, bin.target, bin.count, undirected, roles, np.empty(slots, np.uint32), keys, values)
+    return keys[:size], values[:size]
 
-    ``strays`` is (slots,) the weight of each role's unexpected first contacts.
-    """
-    count = bin.count.astype(np.float64)
-    nodes = np.zeros((Measure.STRAYS + 1 - Measure.SENT, slots))
-    sent, received, targets, sources, unexpected = nodes
-    sent[:], targets[:] = np.bincount(bin.source, count, slots), np.bincount(bin.source, minlength=slots)
-    other = bin.source != bin.target if undirected else slice(None)  # a loop has one end
-    (sent if undirected else received)[:] += np.bincount(bin.target[other], count[other], slots)
-    (targets if undirected else sources)[:] += np.bincount(bin.target[other], minlength=slots)
-    unexpected[:] = strays
-    measures, roles = np.nonzero(nodes)
-    keys = keys_of(Measure.PAIR, bin.source, bin.target), keys_of(Measure.SENT + measures, roles)
-    return np.concatenate(keys), np.concatenate([count, nodes[measures, roles]])
+
+@kernel
+def _measure(
+    source: Any, target: Any, count: Any, undirected: bool, roles: Any, place: Any, keys: Any, values: Any
+) -> int:
+    pairs, nodes = len(count), len(roles)
+    for at in range(nodes):
+        place[roles[at]] = pairs + at
+    for pair in range(pairs):
+        i, j = np.int64(source[pair]), np.int64(target[pair])
+        keys[pair], values[pair] = _PAIR << MEASURE_SHIFT | i << ROLE_BITS | j, count[pair]
+        for end in range(1 if undirected and i == j else 2):  # an undirected loop has one end
+            at = place[j if end else i] + (nodes if end and not undirected else 0)
+            values[at] += count[pair]
+            values[at + 2 * nodes] += 1
+    size = pairs
+    for measure in range(_OF_NODES):
+        for at in range(nodes):
+            value = values[pairs + measure * nodes + at]
+            if value:
+                keys[size], values[size] = (_SENT + measure) << MEASURE_SHIFT | roles[at] << ROLE_BITS, value
+                size += 1
+    return size

@@ -7,13 +7,14 @@ that they give: few events cannot make much of a ratio, nor many events much of 
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled, inlined
-from stream_lnet.stream.forecast.series import MEASURE_SHIFT, SLOW, Measure, Values, parts_of
+from stream_lnet.compiled import inlined, kernel
+from stream_lnet.stream.forecast.series import MEASURE_SHIFT, SLOW, Measure, Values
 from stream_lnet.stream.quantiles import FadingQuantiles
 
 PRIOR_BINS = 4.0  # the weight of its peers in a series' own noise, in bins and in bursts
@@ -50,46 +51,60 @@ class Peers:
 
     def see(self, counts: NDArray[np.float32]) -> None:
         """Take the counts of a bin's pairs. An event is no less than a step between two, and no more than the least."""
-        distinct = np.unique(counts[:: 1 + len(counts) // 1024]).astype(np.float64)
-        steps = np.diff(distinct, prepend=0)
+        ordered = np.sort(counts[:: 1 + len(counts) // 1024]).astype(np.float64)
+        steps, least = ordered[1:] - ordered[:-1], float(ordered[0])
+        finest = min([least, *steps[steps > 1e-5 * ordered[1:]].tolist()])
         self.bins += 1
-        seen = np.log([steps[steps > 1e-5 * distinct].min(), distinct[0]])
-        self.bounds += (seen - self.bounds) / min(self.bins, UNIT_BINS)
+        self.bounds += (np.log([finest, least]) - self.bounds) / min(self.bins, UNIT_BINS)
         if self.bins == 1:
             self.table[: Measure.TARGETS, [UNIT, DISPERSION]] = np.exp(self.bounds[0])
 
-    def see_rises(self, rows: NDArray[np.void], rises: Values, pairs: int) -> None:
-        """Take by row how far a bin with so many pairs lay above its forecast."""
-        found, largest = np.flatnonzero((rises > 0) & (rows["presence"] < STEADY)), np.zeros(len(Measure))
-        np.maximum.at(largest, parts_of(rows["key"][found])[0], rises[found])
-        largest[Measure.TOTAL] = 0
-        largest[Measure.SENT : Measure.TARGETS] = largest[Measure.SENT : Measure.TARGETS].clip(largest[Measure.PAIR])
+    def see_rises(self, largest: Values, pairs: int) -> None:
+        """Take by measure the largest rise of a series that is not always there, in a bin with so many pairs."""
+        for measure in (Measure.SENT, Measure.RECEIVED):
+            largest[measure] = max(largest[measure], largest[Measure.PAIR])
         self.bursts.add(largest / self.table[:, UNIT], pairs)
 
     def measure(self, rows: NDArray[np.void]) -> None:
         """Move towards the medians of the series that have a past: slowly, since scores are calibrated in them."""
         old = self.table.copy()
-        measures = parts_of(rows["key"])[0]
-        known = (rows["weight"] >= 2) & (rows["pearson"][:, 1] > 0) & (rows["presence"] > RECURRING)
-        for measure in list(Measure)[1:]:
-            peers = np.flatnonzero(known & (measures == measure))
-            if len(peers):
-                squares, counts = rows["pearson"][peers].T.astype(np.float64)
+        known = ((rows["weight"] >= 2) & (rows["pearson"][:, 1] > 0) & (rows["presence"] > RECURRING)).nonzero()[0]
+        measures, steady = rows["key"][known] >> MEASURE_SHIFT, rows["presence"][known] >= STEADY
+        squares, counts = rows["pearson"][known].T.astype(np.float64)
+        dispersions = _sorted_by(measures, squares / counts)
+        variances = [
+            _sorted_by(measures[steady], each[steady]) for each in rows["squares"][known].T / rows["weight"][known]
+        ]
+        for measure in range(Measure.PAIR, len(Measure)):
+            if peers := dispersions[measure]:
                 # A series that is seldom there is seen in bursts, and a few small ones do not show how large they get.
-                seldom = np.mean(rows["presence"][peers] < STEADY)
-                middle, self.table[measure, DISPERSION] = np.quantile(squares / counts, [0.5, 0.5 + BURSTS * seldom])
-                self.table[: Measure.TARGETS, UNIT] = middle if measure == Measure.PAIR else self.unit
-            if len(peers := peers[rows["presence"][peers] >= STEADY]):
-                self.table[measure, VARIANCE:] = np.median(rows["squares"][peers] / rows["weight"][peers, None], 0)
+                seldom = 1 - len(variances[0][measure]) / len(peers)
+                self.table[measure, DISPERSION] = _quantile(peers, 0.5 + BURSTS * seldom)
+                if measure == Measure.PAIR:
+                    self.table[: Measure.TARGETS, UNIT] = _quantile(peers, 0.5)
+            if variances[0][measure]:
+                self.table[measure, VARIANCE:] = [_quantile(each[measure], 0.5) for each in variances]
         rate = 1 if self.bins < UNIT_BINS / 2 else 8 / min(self.bins, PEER_BINS)
         self.table = (self.table + 1e-9 * old) ** rate * old ** (1 - rate)
-        self.table[: Measure.TARGETS, UNIT] = np.clip(self.unit, *np.exp(self.bounds))
+        self.table[: Measure.TARGETS, UNIT] = min(max(self.unit, math.exp(self.bounds[0])), math.exp(self.bounds[1]))
         self.table[Measure.TOTAL, DISPERSION] = self.unit
         share = max(ROUTINE_BURSTS, min(PRIOR_BINS / max(self.bursts.effective_bins, 1), 0.5))
         common, routine = self.bursts.reached_by([0.5, share])
         tail = np.sqrt(np.divide(routine, common, out=np.zeros(len(common)), where=common > 0))  # heavy ones go further
         self.usual_burst = routine * np.maximum(tail, BURST_MARGIN) * self.table[:, UNIT]
-        self.table[:, DISPERSION] = self.table[:, [UNIT, DISPERSION]].max(1)
+        self.table[:, DISPERSION] = np.maximum(self.table[:, UNIT], self.table[:, DISPERSION])
+
+
+def _sorted_by(measures: NDArray[np.int64], values: NDArray[np.floating]) -> list[list[float]]:
+    """Return for each measure its values, ascending."""
+    ordered = values[np.lexsort((values, measures))].tolist()
+    ends = np.bincount(measures, minlength=len(Measure)).cumsum().tolist()
+    return [ordered[start:end] for start, end in pairwise([0, *ends])]
+
+
+def _quantile(ordered: list[float], share: float) -> float:
+    below, part = divmod(share * (len(ordered) - 1), 1)
+    return ordered[int(below)] * (1 - part) + ordered[int(below) + bool(part)] * part
 
 
 @inlined
@@ -107,7 +122,7 @@ def log_ratio(observed: float, expected: float, unit: float) -> float:
 @inlined
 def variance_of(row: Any, peers: Any, baseline: int) -> float:
     own = (row.squares[baseline] + PRIOR_BINS * peers[VARIANCE + baseline]) / (row.weight + PRIOR_BINS)
-    return max(own, LEAST_SPREAD**2)
+    return max(own, LEAST_SPREAD * LEAST_SPREAD)
 
 
 @inlined
@@ -141,18 +156,22 @@ def standard_score(
     ratio = log_ratio(observed, expected, unit * bins)
     if rising:
         ratio = math.expm1(POWER * ratio) / POWER
-    squared = min(deviance, ratio**2 / variance)
+    squared = min(deviance, ratio * ratio / variance)
     return math.sqrt(max(squared, 0.0) * memory / (memory + bins))
 
 
-@compiled
-def distances(rows: Any, chosen: Any, peers: Any, observed: Any, expected: Any) -> Values:
+def distances(rows: Any, chosen: Any, peers: Values, observed: Values, expected: Values) -> Values:
     """Return the signed standard score of one bin of each chosen row."""
     scores = np.zeros(len(chosen))
+    _fill_distances(rows, chosen, peers, observed, expected, scores)
+    return scores
+
+
+@kernel
+def _fill_distances(rows: Any, chosen: Any, peers: Any, observed: Any, expected: Any, scores: Any) -> None:
     for place in range(len(chosen)):
         row = rows[chosen[place]]
         peer = peers[row.key >> MEASURE_SHIFT]
         variance, dispersion = variance_of(row, peer, row.lead), dispersion_of(row, peer)
         score = standard_score(observed[place], expected[place], 1.0, row.memory, peer[UNIT], variance, dispersion)
         scores[place] = math.copysign(score, observed[place] - expected[place])
-    return scores

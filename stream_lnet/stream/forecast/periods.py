@@ -46,7 +46,9 @@ class PeriodFinder:
         if not len(self.totals):
             self.end = self.reviewed = cell
         if cell >= self.end:
-            self.totals = np.append(self.totals, np.zeros(min(cell + 1 - self.end, HISTORY_CELLS)))[-HISTORY_CELLS:]
+            self.totals = np.concatenate([self.totals, np.zeros(min(cell + 1 - self.end, HISTORY_CELLS))])[
+                -HISTORY_CELLS:
+            ]
             self.end = cell + 1
         due = cell - self.reviewed >= min(max(len(self.totals) // 16, REVIEW_CELLS[0]), REVIEW_CELLS[1])
         if due and self.totals[-2]:  # in a silence the old period is a better guess than none

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.stream.bins import Bin
+from stream_lnet.stream.bins import Bin, grown
 from stream_lnet.stream.forecast.series import Values
 from stream_lnet.stream.ingest.pairs import sum_by_pair
 from stream_lnet.stream.ingest.window import node_counts
@@ -45,7 +45,7 @@ class Roles:
     def grow(self, slots: int) -> None:
         if more := slots - len(self.role_of):
             self.role_of = np.append(self.role_of, np.arange(slots - more, slots, dtype=np.int32))
-            self.streak, self.pooled = np.pad(self.streak, (0, more)), np.pad(self.pooled, (0, more))
+            self.streak, self.pooled = grown(self.streak, more), grown(self.pooled, more)
 
     def forget(self, slots: NDArray[np.integer]) -> None:
         """Free evicted slots. A role that is named by one of them is dissolved."""
@@ -54,7 +54,7 @@ class Roles:
 
     def of_bin(self, bin: Bin, undirected: bool) -> Bin:
         """Return a bin summed by pair of roles."""
-        if not self.pooled.any():
+        if not np.count_nonzero(self.pooled):
             return bin
         source, target = self.role_of[bin.source], self.role_of[bin.target]
         if undirected:
@@ -67,18 +67,22 @@ class Roles:
     ) -> bool:
         """Take the newest bin. Return whether nodes that came or went in it were pooled."""
         slots = len(self.role_of)
-        now, streak = node_counts(window[-1:], slots), self.streak
-        self.streak = np.where(now > 0, streak + 1, 0).astype(np.int32)
+        now, before, streak = node_counts(window[-1:], slots), node_counts(window[-2:-1], slots), self.streak
+        present = now > 0
+        self.streak = (streak + 1) * present
         self.churn *= 1 - 1 / CHURN_BINS
         if len(window) <= TENURE:
             return False
-        before, single = node_counts(window[-2:-1], slots), ~self.pooled[self.role_of]
-        settled = (streak >= TENURE) | (~single & (now + before > 0))
-        came = single & (now > 0) & (first_seen >= window[-PROBATION].index)
-        went = single & settled & (now == 0)
-        size = np.where(now > 0, now, before)
-        movers = np.flatnonzero((came | went) & (size >= FEWEST_EVENTS * unit))
-        if not len(movers) or not settled.any():
+        came, went = present & (first_seen >= window[-PROBATION].index), ~present & (streak >= TENURE)
+        movers = (came | went).nonzero()[0]
+        if len(movers):
+            large = np.where(present[movers], now[movers], before[movers]) >= FEWEST_EVENTS * unit
+            movers = movers[large & ~self.pooled[self.role_of[movers]]]
+        if not len(movers):
+            return False
+        single, size = ~self.pooled[self.role_of], np.where(present, now, before)
+        came, went, settled = came & single, went & single, (streak >= TENURE) | (~single & (size > 0))
+        if not settled.any():
             return False
         movers = movers[np.lexsort((-size[movers], went[movers]))][:MOST_MOVERS]
         scene = _Scene(window, self.role_of.copy(), now, size, came, went, unit, undirected)

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_lnet.stream.bins import grown
 from stream_lnet.stream.state.records import unstored
 
 MAX_SERIES = 32_768  # about 15 MB; past it the lightest make room
 MAX_ARRIVALS = 2048  # new series a bin, once the table is full: the largest
+MOST_FREE, FEWEST_FREE = 0.3, 256  # the share of the rows, and the number, from which the free ones are dropped
 HISTORY = 32  # bins of each series that are kept for merging
 FREE, MISSING = -1, -1  # the key of an unused row; the row of a key that has none
 TOTAL_ROW = 0
@@ -20,8 +22,8 @@ Keys = NDArray[np.int64]
 Rows = NDArray[np.intp]
 Values = NDArray[np.float64]
 
-_BITS = 30  # of a role in a key
-MEASURE_SHIFT = 2 * _BITS
+ROLE_BITS = 30  # in a key
+MEASURE_SHIFT = 2 * ROLE_BITS
 
 
 class Measure(IntEnum):
@@ -80,19 +82,23 @@ SERIES = np.dtype(
 def keys_of(measure: Any, first: Any = 0, second: Any = 0) -> Keys:
     """Return the keys of series: a measure, its node or source, and a pair's target. Nodes are roles."""
     measure, first, second = (np.asarray(part, np.int64) for part in (measure, first, second))
-    return measure << MEASURE_SHIFT | first << _BITS | second
+    return measure << MEASURE_SHIFT | first << ROLE_BITS | second
 
 
 def parts_of(keys: Keys) -> tuple[Keys, Keys, Keys]:
     """Return the measures and both nodes of keys. A node's series gives its node twice, and the total -1."""
-    measure, first, second = keys >> MEASURE_SHIFT, keys >> _BITS & (1 << _BITS) - 1, keys & (1 << _BITS) - 1
+    measure, first, second = (
+        keys >> MEASURE_SHIFT,
+        keys >> ROLE_BITS & (1 << ROLE_BITS) - 1,
+        keys & (1 << ROLE_BITS) - 1,
+    )
     first = np.where(measure > Measure.TOTAL, first, -1)
     return measure, first, np.where(measure == Measure.PAIR, second, first)
 
 
 @dataclass
 class SeriesTable:
-    """One row for each series. A series keeps its row for life, so that calendars can refer to it."""
+    """One row for each series. A series keeps its row within a step, and its key for life."""
 
     rows: NDArray[np.void] = field(default_factory=lambda: np.zeros(0, SERIES))
     # Rings of the newest steps. A step is a bin, or several empty ones.
@@ -100,7 +106,7 @@ class SeriesTable:
     expected: NDArray[np.float32] = field(default_factory=lambda: np.zeros((HISTORY, 0), np.float32))
     starts: NDArray[np.int64] = field(default_factory=lambda: np.zeros(HISTORY, np.int64))
     steps: int = 0
-    _order: Rows | None = unstored(lambda: None)
+    _sorted: tuple[Keys, Rows] | None = unstored(lambda: None)  # the keys in use and one past all, and their rows
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -121,12 +127,13 @@ class SeriesTable:
 
     def find(self, keys: Keys) -> Rows:
         """Return the row of each key, or ``MISSING``."""
-        if not len(self):
-            return np.full(len(keys), MISSING)
-        if self._order is None:
-            self._order = np.argsort(self.keys, kind="stable")
-        found = self._order[np.searchsorted(self.keys[self._order], keys).clip(max=len(self) - 1)]
-        return np.where(self.keys[found] == keys, found, MISSING)
+        if self._sorted is None:
+            rows = (self.keys != FREE).nonzero()[0]
+            order = (known := self.keys[rows]).argsort()
+            self._sorted = np.append(known[order], np.iinfo(np.int64).max), np.append(rows[order], MISSING)
+        known, rows = self._sorted
+        places = known.searchsorted(keys)
+        return np.where(known[places] == keys, rows[places], MISSING)
 
     def admit(self, keys: Keys, sizes: Values, pinned: Rows) -> tuple[Rows, Rows]:
         """Give blank rows to new keys, the largest first. Return the positions of those admitted, and their rows."""
@@ -146,18 +153,35 @@ class SeriesTable:
             free = np.flatnonzero(self.keys == FREE)
         chosen = chosen[: len(free)]
         rows = free[: len(chosen)]
-        self.rename(rows, keys[chosen])
+        self._enlist(rows, keys[chosen])
         return chosen, rows
 
     def rename(self, rows: Rows, keys: Keys | int) -> None:
         self.rows["key"][rows] = keys
-        self._order = None
+        self._sorted = None
+
+    def _enlist(self, rows: Rows, keys: Keys) -> None:
+        """Name free rows. Sorting all keys again would cost more than the rest of a light bin."""
+        self.rows["key"][rows] = keys
+        if self._sorted is not None:
+            known, places = np.concatenate([self._sorted[0], keys]), np.concatenate([self._sorted[1], rows])
+            order = known.argsort(kind="stable")  # linear on two sorted runs
+            self._sorted = known[order], places[order]
 
     def release(self, rows: Rows) -> None:
         if len(rows):
             self.rows[rows] = 0
             self.observed[:, rows] = self.expected[:, rows] = 0
             self.rename(rows, FREE)
+
+    def compact(self) -> Rows | None:
+        """Drop the free rows if there are many, as after a scan. Return the rows that were kept."""
+        kept = (self.keys != FREE).nonzero()[0]
+        if len(self) - len(kept) < max(MOST_FREE * len(self), FEWEST_FREE):
+            return None
+        self.rows, self._sorted = self.rows[kept], None
+        self.observed, self.expected = self.observed.take(kept, 1), self.expected.take(kept, 1)
+        return kept
 
     def record(self, start: int, observed: Values, expected: Values) -> None:
         """Append a step to the rings."""
@@ -175,7 +199,5 @@ class SeriesTable:
         old, rows = len(self), np.zeros(size, SERIES)
         rows[:old] = self.rows
         rows["key"][old:] = FREE
-        self.rows, self._order = rows, None
-        self.observed, self.expected = (
-            np.pad(ring, ((0, 0), (0, size - old))) for ring in (self.observed, self.expected)
-        )
+        self.rows = rows
+        self.observed, self.expected = (grown(ring, size - old, axis=1) for ring in (self.observed, self.expected))

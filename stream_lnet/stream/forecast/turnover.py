@@ -1,13 +1,14 @@
 """Nodes that come to stay, and that go for good. Where that is routine, one more like them is no news."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.stream.bins import Bin
+from stream_lnet.compiled import kernel
+from stream_lnet.stream.bins import Bin, grown
 from stream_lnet.stream.forecast.series import Values
-from stream_lnet.stream.ingest.window import node_counts
 
 STAY_BINS = 8  # of presence that make a stay, and of absence that end one
 DENSE = 0.75  # the share of its bins in which a node that stays has events
@@ -27,33 +28,27 @@ class Turnover:
     moves: NDArray[np.void] = field(default_factory=lambda: np.zeros(0, MOVE))
     bins: int = 0
 
-    def see(self, bin: Bin, first_seen: NDArray[np.int64], oldest: int, replicas: NDArray[np.bool_]) -> None:
+    def see(self, bin: Bin, first_seen: NDArray[np.int64], oldest: int, role_of: NDArray, pooled: NDArray) -> None:
         """Take a bin. ``oldest`` is the index of the bin that came ``STAY_BINS`` before it.
 
-        The moves of ``replicas`` do not count: a deploy does not make it routine for a service to vanish.
+        The moves of nodes whose role is ``pooled`` do not count: a deploy does not make it routine for a service to
+        vanish.
         """
         self.bins += 1
         if more := len(first_seen) - len(self.stays):
-            self.stays = np.concatenate([self.stays, np.zeros(more, STAY)], dtype=STAY)
-        stays, events = self.stays, node_counts([bin], len(first_seen))
-        present = np.flatnonzero(events)
-        begun = present[(self.bins - stays["last"][present] > STAY_BINS) | (stays["bins"][present] == 0)]
-        stays[begun] = self.bins, 0, 0, 0, 0
-        stays["last"][present] = self.bins
-        stays["bins"][present] += 1
-        stays["events"] += events
-        stays["partners"] += np.bincount(np.append(bin.source, bin.target), minlength=len(stays))
-        # A node that is back had an outage or a night off, and neither makes leaving routine.
-        self.moves = self.moves[self.moves["came"] | ~np.isin(self.moves["slot"], begun)]
-        length = stays["last"] - stays["since"] + 1
-        stayed = ~replicas & (length >= STAY_BINS) & (stays["bins"] >= DENSE * length)
-        came = (
-            (stays["since"] == self.bins - STAY_BINS + 1) & (stays["since"] > STAY_BINS // 2) & (first_seen >= oldest)
+            self.stays = grown(self.stays, more)
+        slots = np.empty(REMEMBERED // ROUTINE, np.intp)
+        begun, moved = _extend(
+            self.stays, self.bins, bin.source, bin.target, bin.count, first_seen, oldest, role_of, pooled, slots
         )
-        slots = np.flatnonzero(stayed & (came | (stays["last"] == self.bins - STAY_BINS)))[: REMEMBERED // ROUTINE]
-        new = np.zeros(len(slots), MOVE)
-        new["slot"], new["at"], new["came"], new["size"] = slots, self.bins, came[slots], self._sizes(slots)
-        self.moves = np.concatenate([self.moves, new], dtype=MOVE)[-REMEMBERED:]
+        if begun:  # a node that is back had an outage or a night off, and neither makes leaving routine
+            back = (self.moves["slot"] >= 0) & (self.stays["since"][self.moves["slot"]] == self.bins)
+            self.moves = self.moves[self.moves["came"] | ~back]
+        if moved:
+            slots, new = slots[:moved], np.zeros(moved, MOVE)
+            new["slot"], new["at"], new["size"] = slots, self.bins, self._sizes(slots)
+            new["came"] = self.stays["last"][slots] != self.bins - STAY_BINS
+            self.moves = np.concatenate([self.moves, new], dtype=MOVE)[-REMEMBERED:]
 
     def is_routine(self, slots: NDArray[np.integer], came: bool) -> NDArray[np.bool_]:
         """Return whether each of these nodes, which have just come or gone, is like many that did so before."""
@@ -73,3 +68,34 @@ class Turnover:
         stays = self.stays[slots]
         bins = np.maximum(stays["bins"], 1)
         return np.column_stack([stays["events"] / bins, stays["partners"] / bins, bins])
+
+
+@kernel
+def _extend(
+    stays: Any, now: int, source: Any, target: Any, count: Any, first_seen: Any, oldest: int, role_of: Any, pooled: Any,
+    movers: Any,
+) -> tuple[bool, int]:  # fmt: skip
+    """Add a bin to the stays. Return whether any began, and how many ``movers`` have now come to stay, or left one."""
+    begun, moved = False, 0
+    for end in range(2 * len(count)):
+        stay = stays[target[end >> 1] if end & 1 else source[end >> 1]]
+        if now - stay.last > STAY_BINS or not stay.bins:
+            stay.since, stay.bins, stay.events, stay.partners, begun = now, 0, 0.0, 0.0, True
+        stay.bins += stay.last != now
+        stay.last = now
+        stay.events += count[end >> 1]
+        stay.partners += 1
+    for slot in range(len(stays)):
+        stay = stays[slot]
+        came = stay.since == now - STAY_BINS + 1 and stay.since > STAY_BINS // 2 and first_seen[slot] >= oldest
+        if came or stay.last == now - STAY_BINS:
+            length = stay.last - stay.since + 1
+            if (
+                length >= STAY_BINS
+                and stay.bins >= DENSE * length
+                and not pooled[role_of[slot]]
+                and moved < len(movers)
+            ):
+                movers[moved] = slot
+                moved += 1
+    return begun, moved

@@ -42,7 +42,9 @@ class Incidents:
     @property
     def keys(self) -> Keys:
         """Return the series that open incidents count."""
-        return np.concatenate([np.zeros(0, np.int64), *(incident.keys for incident in self.open)])
+        if not self.open:
+            return np.zeros(0, np.int64)
+        return np.concatenate([incident.keys for incident in self.open])
 
     def local_rows(self, table: SeriesTable) -> Rows:
         """Return the series that have changed in open incidents of less than the whole network."""
@@ -62,9 +64,11 @@ class Incidents:
         scene.messenger.regime = self.regimes.current
         for incident in list(self.open):
             self._follow(scene, incident)
-        local = without_turnover(step, scene.series, [change for change in changes if change.scale is scene.series])
-        notable = scene.series.best(scores.material >= scene.null.notable[scores.family])
-        clusters = find_clusters(step, scene.series, local, notable)
+        local, clusters = [change for change in changes if change.scale is scene.series], []
+        if local:
+            local = without_turnover(step, scene.series, local)
+            notable = scene.series.best(scores.material >= scene.null.notable[scores.family])
+            clusters = find_clusters(step, scene.series, local, notable)
         if step.window:
             cut = next((change for change in changes if change.scale is not scene.series), None)
             self.regrouping.follow(scene, cut, clusters, self.open)

@@ -12,7 +12,7 @@ from stream_lnet.messages.batch import EventBatch
 from stream_lnet.stream.ingest.pairs import NamedPairs, joined, sum_by_pair
 from stream_lnet.stream.state.records import State
 
-MAX_PAIRS = 1_000_000  # of one bin, 12 MB once closed; past it the fit gets a sample of the pairs
+MAX_PAIRS = 2_000_000  # of one bin, 24 MB once closed; past it the fit gets a sample of the pairs
 MAX_PIECES = 1024  # each piece keeps the ids of the batch that it was cut from alive, and costs about a kilobyte itself
 
 

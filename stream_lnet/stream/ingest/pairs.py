@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from itertools import chain, compress
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled
+from stream_lnet.compiled import kernel
 from stream_lnet.messages.batch import EventBatch
 from stream_lnet.messages.numbering import number_ids, recode, used
 
 _HALF = np.uint64(32)  # bits of a word
+_FEW_NAMES = 2000  # up to here a dict is quicker than the fixed cost of calls to Polars
 
 
 @dataclass(frozen=True)
@@ -27,15 +29,26 @@ class NamedPairs:
     @classmethod
     def of(cls, batch: EventBatch) -> Self:
         """A copy, which lets go of any larger batch that this one was cut from."""
-        batch = batch.trimmed()
-        return cls(batch.ids, batch.source_code.copy(), batch.target_code.copy(), batch.count.astype(np.float64))
+        count = batch.count.astype(np.float64)
+        if len(batch.ids) <= 2 * len(batch):
+            return cls(batch.ids, batch.source_code.copy(), batch.target_code.copy(), count)
+        source, target = np.arange(2 * len(batch), dtype=np.int32).reshape(2, -1)
+        return cls(
+            batch.ids[np.concatenate([batch.source_code, batch.target_code]).view(np.uint32)], source, target, count
+        )
 
 
 def joined(pieces: Sequence[NamedPairs]) -> NamedPairs:
     """All the events, under names that are distinct and all in use."""
     marks = np.concatenate([used(piece.source, piece.target, len(piece.names)) for piece in pieces])
     codes = np.zeros(len(marks), np.int32)
-    names, codes[marks] = number_ids(pl.concat([piece.names for piece in pieces], rechunk=True).filter(marks))
+    if len(marks) <= _FEW_NAMES:
+        numbers: dict[str, int] = {}
+        in_use = compress(chain.from_iterable(piece.names.to_list() for piece in pieces), marks.tolist())
+        codes[marks] = [numbers.setdefault(name, len(numbers)) for name in in_use]
+        names = pl.Series(list(numbers), dtype=pl.String)
+    else:
+        names, codes[marks] = number_ids(pl.concat([piece.names for piece in pieces], rechunk=True).filter(marks))
     count = np.concatenate([piece.count for piece in pieces])
     source, target = np.empty((2, len(count)), np.int32)
     row = name = 0
@@ -46,20 +59,32 @@ def joined(pieces: Sequence[NamedPairs]) -> NamedPairs:
     return NamedPairs(names, source, target, count)
 
 
-@compiled
 def sum_by_pair(
     source: NDArray[np.int32], target: NDArray[np.int32], count: NDArray[np.float64], nodes: int
 ) -> tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]]:
     """Sum counts by pair, sorted by source and then target. Ends are below ``nodes``."""
-    # Two stable counting sorts. Each moves one word an event: the other end, and the event's row.
-    places = np.zeros((2, nodes + 1), np.uint32)  # unsigned, which spares numba a test for a negative index
+    sources, targets, sums = np.empty_like(source), np.empty_like(target), np.zeros(len(count))
+    room = np.zeros((2, nodes + 1), np.uint32), np.empty(len(count), np.uint64), np.empty(len(count), np.uint64)
+    pairs = _sum_by_pair(source, target, count, *room, sources, targets, sums)
+    return sources[:pairs].copy(), targets[:pairs].copy(), sums[:pairs]
+
+
+@kernel
+def _sum_by_pair(
+    source: Any, target: Any, count: Any, places: Any, by_target: Any, by_source: Any,
+    sources: Any, targets: Any, sums: Any,
+) -> int:  # fmt: skip
+    """Two stable counting sorts. Each moves one word an event: the other end, and the event's row.
+
+    ``places`` are unsigned, which spares numba a test for a negative index.
+    """
+    nodes = places.shape[1] - 1
     for row in range(len(count)):
         places[0, np.uint32(target[row] + 1)] += 1
         places[1, np.uint32(source[row] + 1)] += 1
     for node in range(nodes):
         places[0, node + 1] += places[0, node]
         places[1, node + 1] += places[1, node]
-    by_target, by_source = np.empty(len(count), np.uint64), np.empty(len(count), np.uint64)
     for row in range(len(count)):
         key = np.uint32(target[row])
         by_target[places[0, key]] = np.uint64(source[row]) << _HALF | np.uint64(row)
@@ -70,7 +95,6 @@ def sum_by_pair(
             by_source[places[1, key]] = np.uint64(node) << _HALF | np.uint32(by_target[at])
             places[1, key] += 1
 
-    sources, targets, sums = np.empty_like(source), np.empty_like(target), np.zeros(len(count))
     pairs = 0
     for node in range(nodes):
         last = np.int64(-1)
@@ -80,17 +104,18 @@ def sum_by_pair(
             to = np.uint64(pairs - 1)
             sources[to], targets[to] = node, other
             sums[to] += count[np.uint32(by_source[at])]
-    return sources[:pairs].copy(), targets[:pairs].copy(), sums[:pairs]
+    return pairs
 
 
-@compiled
+@kernel
 def add_to_ends(
     totals: NDArray[np.float64], source: NDArray[np.int32], target: NDArray[np.int32], count: NDArray[np.float32]
 ) -> None:
     """Add each pair's count to the totals of both its nodes. The pairs are sorted by source."""
-    sent, run = np.zeros(len(totals)), 0.0  # a run of one source is summed in a register
+    run = 0.0  # that of one source is summed in a register
     for row in range(len(count)):
-        run = count[row] + (run if row and source[row] == source[row - 1] else 0.0)
-        sent[np.uint32(source[row])] = run
+        run += count[row]
         totals[np.uint32(target[row])] += count[row]
-    totals += sent
+        if row + 1 == len(count) or source[row + 1] != source[row]:
+            totals[np.uint32(source[row])] += run
+            run = 0.0

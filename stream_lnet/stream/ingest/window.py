@@ -6,14 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stream_lnet.messages.numbering import recode, used
-from stream_lnet.stream.bins import Bin
+from stream_lnet.stream.bins import Bin, grown
 from stream_lnet.stream.ingest.nodes import UNKNOWN, NodeIndex
 from stream_lnet.stream.ingest.pairs import NamedPairs, add_to_ends, sum_by_pair
 from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.stream.state.records import State
 
 IDLE_WINDOWS = 4  # a node outlives the window, so that one seen weekly in hourly bins keeps its place in past regimes
+SWEEP_BINS = 16  # between looks for idle nodes: every part of the engine has to be told of them
 _FREE = -1
+_LEAST_COUNT = np.finfo(np.float32).tiny
 
 InUse = Callable[[], ArrayLike]
 
@@ -51,14 +53,16 @@ class Window:
             source, target, count = source[kept], target[kept], count[kept]
         present = used(source, target, len(names))
         self.pushed += 1
-        self._last_seen[slots[present & (slots != UNKNOWN)]] = self.pushed
-        arrivals = np.flatnonzero(present & (slots == UNKNOWN)).tolist()
+        known = present & (slots != UNKNOWN)
+        self._last_seen[slots[known]] = self.pushed
+        arrivals = (present ^ known).nonzero()[0].tolist()
         self._make_room(len(arrivals), on_evict, in_use)
-        for at in sorted(arrivals, key=lambda at: (sides[at], names[at])):  # by name, so that arrival does not matter
-            slots[at] = self.nodes.admit(names[at], sides[at])
-        if growth := self.nodes.slots - len(self.activity):
-            self.activity, self._last_seen = np.pad(self.activity, (0, growth)), np.pad(self._last_seen, (0, growth))
-        self._last_seen[slots[arrivals]] = self.pushed
+        if arrivals:
+            for at in sorted(arrivals, key=lambda at: (sides[at], names[at])):  # so that their order does not matter
+                slots[at] = self.nodes.admit(names[at], sides[at])
+            if growth := self.nodes.slots - len(self.activity):
+                self.activity, self._last_seen = grown(self.activity, growth), grown(self._last_seen, growth)
+            self._last_seen[slots[arrivals]] = self.pushed
         source, target = (recode(ends, slots, np.empty_like(ends)) for ends in (source, target))
         self._append(index, source, target, count)
         return left_out
@@ -74,6 +78,8 @@ class Window:
         return names * 2, [0] * len(names) + [1] * len(names), slots, pairs.source, pairs.target + np.int32(len(names))
 
     def _make_room(self, arrivals: int, on_evict: Callable[[NDArray[np.intp]], None], in_use: InUse) -> None:
+        if self.pushed % SWEEP_BINS and len(self.nodes) + arrivals <= self._settings.max_nodes:
+            return
         taken = np.flatnonzero(self._last_seen != _FREE)
         idle = self.pushed - self._last_seen[taken]
         expired = idle > IDLE_WINDOWS * self._settings.window_bins
@@ -109,14 +115,16 @@ class Window:
         if self._settings.kind == "undirected":
             source, target = np.minimum(source, target), np.maximum(source, target)
         source, target, count = sum_by_pair(source, target, count, self.nodes.slots)
-        newest = Bin(index, source, target, np.maximum(count.astype(np.float32), np.finfo(np.float32).tiny))
+        newest = Bin(index, source, target, np.maximum(count.astype(np.float32), _LEAST_COUNT))
         self._tally(newest, 1)
         if len(self.bins) == self._settings.window_bins:
             self._tally(self.bins[0], -1)
         self.bins = [*self.bins[1 - self._settings.window_bins :], newest]
 
     def _tally(self, counted: Bin, sign: int) -> None:
-        self.activity = np.maximum(self.activity + sign * node_counts([counted], len(self.activity)), 0)
+        add_to_ends(self.activity, counted.source, counted.target, counted.count if sign > 0 else -counted.count)
+        if sign < 0:
+            np.maximum(self.activity, 0, out=self.activity)
 
     def state(self) -> State:
         """Everything but the bins, which are stored one by one."""

@@ -9,7 +9,6 @@ STRATA = 3
 # Series come first: bursts and then runs, each by measure, direction and stratum.
 SERIES_SHAPE = (2, len(Measure), 2, STRATA)
 RUNS = int(np.prod(SERIES_SHAPE[1:]))
-RISES = np.arange(RUNS) // STRATA % 2 == 0  # among the bursts, or the runs
 PATTERN, GROUPS, UPHEAVALS = range(2 * RUNS, 2 * RUNS + 3)
 FAMILIES = UPHEAVALS + 1
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from stream_lnet.stream.calibration import OVERWHELMING, Null
 from stream_lnet.stream.merging import Onset, locate, penalty_for
 from stream_lnet.stream.scores.base import Change, Scale, Scores, Step
@@ -18,9 +16,12 @@ def merge_changes(step: Step, scales: Sequence[Scale], scores: Sequence[Scores],
     A test that has no guess of its own is a change of regime only if merging keeps a cut, and one such is enough.
     A regime needs two bins, unless the first is overwhelming.
     """
-    changes, penalty = [], penalty_for(null.needed)
+    changes = []
     for scale, each in zip(scales, scores, strict=True):
-        tests = np.flatnonzero(each.material >= null.bars[each.family]).tolist()
+        tests = (each.material >= null.lowest_bar).nonzero()[0].tolist()
+        tests = [test for test in tests if each.material[test] >= null.bars[each.family[test]]]
+        if not tests:
+            continue
         ranked = sorted(((null.evidence(each.family[test], each.material[test]), test) for test in tests), reverse=True)
         for rank, (evidence, test) in enumerate(ranked):
             onset = (
@@ -31,7 +32,7 @@ def merge_changes(step: Step, scales: Sequence[Scale], scores: Sequence[Scores],
             if rank < MOST_MERGES or SCOPE_OF[each.family[test]] == "network":
                 if (trace := scale.trace(step, test)) is None or trace.evidence < null.needed:
                     continue
-                evidence, onset = min(evidence, trace.evidence), locate(trace, penalty) or onset
+                evidence, onset = min(evidence, trace.evidence), locate(trace, penalty_for(null.needed)) or onset
             if onset and (
                 each.span is not None or onset.start < step.end - 1 or evidence >= OVERWHELMING * null.needed
             ):

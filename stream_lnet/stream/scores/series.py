@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled, inlined
+from stream_lnet.compiled import inlined, kernel
 from stream_lnet.stream.calibration import NOTABLE
 from stream_lnet.stream.forecast import noise
 from stream_lnet.stream.forecast.noise import UNIT
@@ -37,9 +37,13 @@ class SeriesScale:
 
     def score(self, step: Step) -> Scores:
         forecast, forecaster = step.forecast, step.forecaster
-        family, self.sign, self.newest, (material, passed, span) = _judge(
+        rows = len(forecaster.table)
+        family, self.sign, self.newest = np.full(2 * rows, -1), np.zeros(rows, np.int8), np.zeros(rows)
+        material, passed, span = np.zeros(2 * rows), np.zeros(2 * rows), np.zeros(2 * rows)
+        _judge(
             *(forecaster.table.rows, forecaster.peers.table, forecaster.peers.usual_burst),
-            *(forecast.observed, forecast.bounds, step.held, forecast.bins),
+            *(forecast.observed, forecast.bounds, step.held, forecast.active, float(forecast.bins)),
+            *(family, self.sign, self.newest, material, passed, span),
         )
         self.scores = Scores(family, material, passed, span=span)
         return self.scores
@@ -69,10 +73,13 @@ class SeriesScale:
             return None
         return Trace(bins, places, information * self.scores.material[test] ** 2 / information[run].sum())
 
-    def trust(self, bars: Values) -> Values:
-        """Return by row the share of its newest error to learn from: a significant one is clipped."""
-        outlier = self.newest > bars[self.scores.family[: len(self.sign)]]
-        return np.where(outlier, NOTABLE / np.maximum(self.newest, NOTABLE), 1.0)
+    def trust(self, bars: Values, held: NDArray[np.bool_]) -> Values:
+        """Return by row the share of its error to learn from: a significant one is clipped, and a held one NaN."""
+        trust, notable = np.where(held, np.nan, 1.0), (self.newest > NOTABLE).nonzero()[0]
+        if len(notable):
+            outliers = notable[self.newest[notable] > bars[self.scores.family[notable]]]
+            trust[outliers] *= NOTABLE / self.newest[outliers]
+        return trust
 
 
 def _is_step(observed: Values, expected: Values, start: int) -> bool:
@@ -82,19 +89,22 @@ def _is_step(observed: Values, expected: Values, start: int) -> bool:
     return not then or max(then, now) >= TOTAL_RATIO * min(then, now)
 
 
-@compiled
-def _judge(rows: Any, peers: Any, bursts: Any, observed: Any, bounds: Any, held: Any, bins: int) -> Any:
-    """Return the family by test, the sign and newest score by row, and (3, tests) the arrays of `Scores`."""
-    tests = 2 * len(rows)
-    family, signs, newest = np.full(tests, -1), np.zeros(len(rows), np.int8), np.zeros(len(rows))
-    found = np.zeros((3, tests))
-    material, passed, span = found[0], found[1], found[2]
+@kernel
+def _judge(
+    rows: Any, peers: Any, bursts: Any, observed: Any, bounds: Any, held: Any, active: Any, bins: float,
+    family: Any, signs: Any, newest: Any, material: Any, passed: Any, span: Any,
+) -> None:  # fmt: skip
+    """Fill in the family by test, the sign and newest score by row, and the other arrays of `Scores`."""
     for index in range(len(rows)):
         row, run = rows[index], len(rows) + index
         if row.key < 0 or held[index] or not row.memory:
             row.run_length = 0
             continue
         measure, value = row.key >> MEASURE_SHIFT, observed[index]
+        if not active[index]:  # it could have burst, and so counts as a test
+            family[index], row.run_length = 2 * measure * STRATA + _stratum(row), 0
+            family[run] = RUNS + family[index]
+            continue
         peer, ratio = peers[measure], TOTAL_RATIO if index == TOTAL_ROW else PART_RATIO
         # Fewer partners come with fewer events, which have series of their own.
         low, high = bounds[index, SLOW, LOW] * (measure < _TARGETS), bounds[index, SLOW, HIGH]
@@ -143,7 +153,6 @@ def _judge(rows: Any, peers: Any, bursts: Any, observed: Any, bounds: Any, held:
         if row.run_length >= HISTORY and observed[TOTAL_ROW]:  # too faint to tell, and too old to place
             row.run_length, passed[run] = 0, -row.run_peak
             row.memory = min(row.memory, SETTLED) if row.run_peak > NOTABLE else row.memory
-    return family, signs, newest, found
 
 
 @inlined
@@ -162,7 +171,7 @@ def _stratum(row: Any) -> int:
 
 
 @inlined
-def _extend_run(row: Any, peer: Any, value: float, low: float, high: float, ratio: float, bins: int) -> None:
+def _extend_run(row: Any, peer: Any, value: float, low: float, high: float, ratio: float, bins: float) -> None:
     """Add a step to the CUSUM of Poisson log likelihood ratios, against the least change that matters."""
     floor = max(high, 0.01 * peer[UNIT])
     raised = max(ratio * floor, LEAST_RATE * peer[UNIT])

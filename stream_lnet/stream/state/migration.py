@@ -92,6 +92,6 @@ def _train(parts: Parts, volume: State, settings: EngineSettings) -> None:
             bars = parts.calibration.null(scores, settings.false_alert_rate).bars
             if bin is not None:
                 parts.calibration.learn(scores, None, [], len(bin.count))
-            forecaster.learn(forecast, series.trust(bars), bin, nothing)
+            forecaster.learn(forecast, series.trust(bars, held), bin, nothing)
         following = each.index + 1
     forecaster.contacts.first_seen[np.setdiff1d(np.arange(slots), parts.window.nodes.free)] = bins[0].index

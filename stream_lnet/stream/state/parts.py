@@ -12,8 +12,8 @@ from stream_lnet.stream.calibration import Calibration
 from stream_lnet.stream.fit.damping import Damper
 from stream_lnet.stream.fit.published import Published
 from stream_lnet.stream.fit.tracker import Tracker
-from stream_lnet.stream.forecast.calendar import Slot
 from stream_lnet.stream.forecast.forecaster import Forecaster
+from stream_lnet.stream.forecast.slots import Slot
 from stream_lnet.stream.incidents.lifecycle import Incidents
 from stream_lnet.stream.incidents.regime_store import RegimeStore
 from stream_lnet.stream.incidents.regimes import Regimes
@@ -31,7 +31,7 @@ from stream_lnet.stream.state.records import State
 # versions. The head's is that of the whole state, and says which parts there are.
 VERSIONS = {"head": snapshot.VERSION, "intake": 2, "window": 1, "tracker": 2, "bin": 1, "slot": 1}
 RECORDS = ("damper", "forecaster", "pattern", "groups", "calibration", "incidents")
-VERSIONS |= dict.fromkeys(RECORDS, 1)
+VERSIONS |= dict.fromkeys(RECORDS, 1) | {"groups": 2, "forecaster": 2}
 
 
 @dataclass

@@ -12,6 +12,7 @@ from pydantic import BaseModel
 State: TypeAlias = dict[str, Any]
 Record = TypeVar("Record")
 
+LATER = {"later": True}  # marks a field that earlier versions of its part lack, and get by default
 _COLUMNS = "__columns__"
 
 
@@ -54,7 +55,8 @@ def _load(hint: Any, stored: Any) -> Any:
             rows[name] = column
         return rows
     if isinstance(hint, type) and is_dataclass(hint):
-        return hint(**{name: _load(each, stored[name]) for name, each in _stored_fields(hint).items()})
+        known = _stored_fields(hint).keys() - (_later_fields(hint) - stored.keys())
+        return hint(**{name: _load(each, stored[name]) for name, each in _stored_fields(hint).items() if name in known})
     if isinstance(hint, type) and issubclass(hint, BaseModel):
         return hint.model_validate(stored)
     return stored
@@ -64,3 +66,7 @@ def _load(hint: Any, stored: Any) -> Any:
 def _stored_fields(kind: Any) -> dict[str, Any]:
     hints = get_type_hints(kind)
     return {each.name: hints[each.name] for each in fields(kind) if each.init}
+
+
+def _later_fields(kind: Any) -> set[str]:
+    return {each.name for each in fields(kind) if each.metadata.get("later")}

@@ -36,7 +36,7 @@ def reference():
 
 
 def test_most_refits_wait_and_the_fit_and_the_alerts_are_as_good(reference, monkeypatch):
-    monkeypatch.setattr(schedule, "HEAVY_PAIRS", np.inf)
+    monkeypatch.setattr(schedule, "LONGEST_STRIDE", 1)
     (engine, updates), eager = reference, engine_for()
     every = replay(eager, [EVENTS])[0]
     assert updates[-1].fit < every[-1].fit / 2 == len(updates) / 2
@@ -52,15 +52,15 @@ def test_the_bin_after_an_alert_is_refitted(reference):
     assert updates[at + 1].fit == updates[at].fit + 1
 
 
-def test_many_new_nodes_get_their_embeddings_at_once(reference):
-    assert reference[1][20].fit == reference[1][19].fit
-    rows = EVENTS.rows(EVENTS.time < 21)
+def test_many_new_nodes_that_stay_get_their_embeddings_within_a_few_bins(reference):
+    assert reference[1][19].fit == reference[1][16].fit
+    rows = EVENTS.rows(EVENTS.time < 20)
     source = [
-        f"new-{name}" if time >= 20 and int(name) < 40 else name
+        f"new-{name}" if time >= 17 and int(name) < 40 else name
         for name, time in zip(rows.source, rows.time, strict=True)
     ]
     updates, _ = replay(engine_for(), [batch(source, rows.target, rows.time)])
-    assert {name for name in source if name.startswith("new-")} <= set(updates[20].moved.nodes)
+    assert {name for name in source if name.startswith("new-")} <= set(updates[19].moved.nodes)
 
 
 def test_resuming_and_the_number_of_threads_change_nothing(reference, monkeypatch):

@@ -45,7 +45,7 @@ def test_a_table_takes_few_or_many_weights_alike_and_leaves_out_unmapped_nodes(s
     rng, table, expected = np.random.default_rng(seed), np.ones((5, 3), np.float32), np.ones((6, 4))
     row_of, column_of = (rng.integers(-1, most, 40, dtype=np.int32) for most in table.shape)
     (own, other), weight = rng.integers(40, size=(2, size), dtype=np.int32), np.float32(rng.integers(1, 5, size))
-    scatter(table, row_of, column_of, own, other, weight)
+    scatter(table[None], 0, row_of, column_of, own, other, weight, -1)
     np.add.at(expected, (row_of[own], column_of[other]), weight)
     assert table.tolist() == expected[:-1, :-1].tolist()
 

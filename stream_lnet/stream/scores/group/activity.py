@@ -49,4 +49,4 @@ def match_activity(
         factors *= np.sqrt((wanted + PRIOR_EVENTS) / (actual + PRIOR_EVENTS * factors))
         actual = _scaled_activity(old, factors, undirected)
     factors[0] *= volume / actual.sum()
-    return [replace(bin, weight=kernels.rescaled(factors, bin.source, bin.target, bin.weight)) for bin in old]
+    return [replace(bin, weight=bin.weight * factors[0].take(bin.source) * factors[1].take(bin.target)) for bin in old]

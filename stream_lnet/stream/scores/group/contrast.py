@@ -31,7 +31,7 @@ def contrast(view: View, new: Sequence[WeightedBin], old: Sequence[WeightedBin],
     news, olds = view.folds(new), view.folds(old)
     residuals = [Residual.of(*tables) for tables in zip(news, olds, strict=True)]
     couples = list(zip(residuals, residuals[::-1], strict=True))
-    readings = [view.read(residual, seed.observed, seed.expected) for residual, seed in couples]
+    readings = [view.read(residual, seed) for residual, seed in couples]
     events = max(sum(float(residual.observed.sum()) for residual in residuals), 1.0)
     totals = np.array([[reading.total(focused) for reading in readings] for focused in view.focuses]).sum(1)
     scores, errors = totals[:, 0], np.sqrt(2 * totals[:, 1] * view.echo * noise + 1)
@@ -39,7 +39,7 @@ def contrast(view: View, new: Sequence[WeightedBin], old: Sequence[WeightedBin],
         float((np.sign(seed.observed - seed.expected) * (r.observed - r.expected)).sum()) for r, seed in couples
     )
     whole = Residual.of(news[0] + news[1], olds[0] + olds[1])
-    reading = view.read(whole, whole.observed, whole.expected)
+    reading = view.read(whole, whole)
     surprise = (reading.square / noise - reading.freedom) / np.sqrt(2 * reading.freedom + 1)
     strength = float((scores / errors).max())
     return Contrast(

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.cluster.hierarchy import fcluster, ward
+from scipy.cluster.hierarchy import ward
 from scipy.cluster.vq import vq
 
-from stream_lnet.stream.fit.damping import WeightedBin
+from stream_lnet.stream.fit.damping import WeightedBin, end_to_end
 from stream_lnet.stream.scores.group.activity import node_activity
 from stream_lnet.stream.scores.group.views import group_view
 from stream_lnet.stream.settings import NetworkKind
@@ -32,15 +32,32 @@ def draw_groups(positions: NDArray[np.float32], bins: Sequence[WeightedBin], slo
         return candidates
     busiest = active[np.argsort(-activity[active], kind="stable")[:CLUSTERED_NODES]]
     points, weights = positions[busiest].astype(np.float64), activity[busiest]
-    tree, everyone = ward(points), positions[active].astype(np.float64)
-    for candidate, count in zip(candidates, GROUP_COUNTS, strict=True):
-        labels = fcluster(tree, count, "maxclust")
+    everyone = positions[active].astype(np.float64)
+    weighted = np.column_stack([points, np.ones(len(points))]) * weights[:, None]
+    for candidate, labels in zip(candidates, _cuts(ward(points)), strict=True):
         for _ in range(REFINEMENTS):
-            members = (labels == np.unique(labels)[:, None]) * weights
-            centres = members @ points / members.sum(1, keepdims=True)
+            sums = (labels == np.bincount(labels).nonzero()[0][:, None]) @ weighted
+            centres, before = sums[:, :-1] / sums[:, -1:], labels
             labels = vq(points, centres, check_finite=False)[0]
+            if (labels == before).all():
+                break
         candidate[active] = vq(everyone, centres, check_finite=False)[0]
     return candidates
+
+
+def _cuts(tree: NDArray[np.float64]) -> list[NDArray[np.intp]]:
+    """Return the labels of the leaves of a linkage, cut into each of ``GROUP_COUNTS`` clusters or as many as differ."""
+    leaves, merges = len(tree) + 1, tree[:, :2].astype(np.intp).tolist()
+    members = [[leaf] for leaf in range(leaves)]
+    for one, other in merges:
+        members.append(members[one] + members[other])
+    labels, count, cuts = np.zeros(leaves, np.intp), 1, []
+    for wanted in GROUP_COUNTS:
+        while count < min(wanted, leaves) and tree[-count, 2] > 0:
+            labels[members[merges[-count][1]]] = count
+            count += 1
+        cuts.append(labels.copy())
+    return cuts
 
 
 def better_groups(
@@ -51,6 +68,7 @@ def better_groups(
     noise: float,
 ) -> NDArray[np.int32] | None:
     """The candidate that explains the unseen `bins` best, or None if the present groups will do."""
+    bins = [end_to_end(bins)]
     merits = np.array([merit(candidate.astype(np.int32), bins, kind, noise) for candidate in candidates])
     best = merits.max()
     good_enough = min(best / WORTH_A_SWITCH, best)
@@ -68,6 +86,6 @@ def merit(groups: NDArray[np.int32], bins: Sequence[WeightedBin], kind: NetworkK
     sent, received, filled = table.sum(1), table.sum(0), table > 0
     if not filled.any():
         return 0.0
-    gain = table[filled] @ np.log(table[filled] * table.sum() / np.outer(sent, received)[filled])
+    gain = table[filled] @ np.log(table[filled] * table.sum() / (sent[:, None] * received)[filled])
     parameters = (np.count_nonzero(sent) - 1) * (np.count_nonzero(received) - 1)
     return float(gain / noise - 2 * parameters) / view.echo

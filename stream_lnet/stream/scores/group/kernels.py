@@ -3,46 +3,50 @@
 Indices are cast to unsigned types, which spares numba a test for negative ones.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled, vectorised
+from stream_lnet.compiled import kernel, vectorised
 
 Table = NDArray[np.float32]
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio: the usual multiplier for hashing
-_COPIES = 4  # of a small table, filled in turn: an addition to a cell would otherwise wait for the one before
 MAX_RAKES = 25  # the margins that converge slowly are those that hardly affect the cells
 RAKE_TOLERANCE = 0.003  # chi-square a column that may be left: far below the noise, which is 1
 PRIOR_EVENTS = 0.5  # spread over each row while raking, so that any margins can be met
 SHRINK_EVENTS = 1.0  # a cell needs about this many events before its ratio is believed
 SKEW_SHARE = 1 / 3  # of the observed count in the variance: makes a Poisson score nearly normal
 
+SCORE, VARIANCE, SQUARE, FREEDOM, SUSPICION = range(5)  # what `project` and `add_up` say of each row
 
-@compiled
-def scatter(table: Table, row_of: NDArray, column_of: NDArray, own: NDArray, other: NDArray, weight: NDArray) -> None:
-    """Add weights to one role (rows, columns) of a table. A node mapped to -1 is left out."""
-    rows, columns = table.shape
-    if _COPIES * 4 * table.size > len(weight):
-        for k in range(len(weight)):
-            row, column = row_of[np.uint32(own[k])], column_of[np.uint32(other[k])]
-            if row >= 0 and column >= 0:
-                table[np.uint32(row), np.uint32(column)] += weight[k]
-        return
-    # The first row and column take what is left out.
-    copies = np.zeros((rows + 1) * (columns + 1) * _COPIES, np.float32)
-    row_at = ((row_of + 1) * ((columns + 1) * _COPIES)).astype(np.uint32)
-    column_at = ((column_of + 1) * _COPIES).astype(np.uint32)
+
+@kernel
+def scatter(
+    table: Table,
+    role: int,
+    row_of: NDArray,
+    column_of: NDArray,
+    own: NDArray,
+    other: NDArray,
+    weight: NDArray,
+    fold: int,
+) -> None:
+    """Add weights to one role of a table. A node mapped to -1 is left out.
+
+    With a ``fold`` of 0 or 1, only half the pairs count: chosen as if by lot, and alike in both directions.
+    """
     for k in range(len(weight)):
-        copies[row_at[np.uint32(own[k])] + column_at[np.uint32(other[k])] + np.uint64(k & _COPIES - 1)] += weight[k]
-    cells = copies.reshape(rows + 1, columns + 1, _COPIES)
-    for row in range(rows):
-        for column in range(columns):
-            for copy in range(_COPIES):
-                table[row, column] += cells[row + 1, column + 1, copy]
+        i, j, value = np.uint64(own[k]), np.uint64(other[k]), weight[k]
+        if fold >= 0:
+            mixed = (i << np.uint64(32) | j if i < j else j << np.uint64(32) | i) * GOLDEN
+            value *= np.float32(((mixed ^ mixed >> np.uint64(29)) * GOLDEN) >> np.uint64(63) == np.uint64(fold))
+        if row_of[i] >= 0 and column_of[j] >= 0:
+            table[np.uint32(role), np.uint32(row_of[i]), np.uint32(column_of[j])] += value
 
 
-@compiled
+@kernel
 def add_activity(activity: NDArray, factors: NDArray, source: NDArray, target: NDArray, weight: NDArray) -> None:
     """Add each weight, times the (2, slots) factors of its ends, to what its source sent and its target received."""
     k, size = np.uint64(0), np.uint64(len(weight))
@@ -58,123 +62,176 @@ def add_activity(activity: NDArray, factors: NDArray, source: NDArray, target: N
         activity[0, i] += run
 
 
-@compiled
-def rescaled(factors: NDArray, source: NDArray, target: NDArray, weight: NDArray) -> NDArray:
-    """Each weight times the (2, slots) factors of its ends."""
-    result = np.empty_like(weight)
-    for k in range(len(weight)):
-        result[k] = weight[k] * factors[0, np.uint32(source[k])] * factors[1, np.uint32(target[k])]
-    return result
-
-
 @vectorised
-def of_pair_fold(source: NDArray, target: NDArray, weight: NDArray, fold: int) -> NDArray:
-    """The weights of half the pairs, chosen as if by lot and alike in both directions, and zeros for the others."""
-    result = np.empty_like(weight)
-    for k in range(len(source)):
-        low, high = np.uint64(min(source[k], target[k])), np.uint64(max(source[k], target[k]))
-        mixed = (low << np.uint64(32) | high) * GOLDEN
-        result[k] = weight[k] * np.float32(((mixed ^ mixed >> np.uint64(29)) * GOLDEN) >> np.uint64(63) == fold)
-    return result
+def rake(
+    counts: Table, baseline: Table, known: NDArray, rows: NDArray, residual: NDArray, inflation: NDArray, room: NDArray
+) -> None:
+    """Scale ``baseline`` to the row and column sums of ``counts``, which takes out node activity.
 
-
-@vectorised
-def rake(counts: Table, baseline: Table, observed: Table, expected: Table, inflation: NDArray) -> None:
-    """Scale one role of `baseline` to the row and column sums of `counts`, which takes out node activity.
-
-    Fills `observed` (the counts in rows and columns that the baseline knows), `expected`, and for each row the
-    `inflation` of the variance by the baseline's own noise. All three must come in as zeros.
+    ``known`` (roles, columns) are the baseline's column sums, and ``rows`` include all that have counts. Fills
+    ``residual`` (2, roles, rows, columns) with the counts in rows and columns that the baseline knows, and with what it
+    expects of them; and for each row the ``inflation`` of the variance by the baseline's own noise. Both must come in
+    as zeros. ``room`` is (5, columns).
     """
-    rows, columns = counts.shape
-    known = np.zeros(columns, np.float32)
-    for i in range(rows):
+    roles, _, columns = counts.shape
+    zero, prior, present, sums, scale, fitted = np.float32(0), room[0], room[1], room[2], room[3], room[4]
+    for r in range(roles):
+        whole = zero
         for c in range(columns):
-            known[c] += baseline[i, c]
-    if known.sum() <= 0:
-        return
-    prior = known * np.float32(PRIOR_EVENTS / known.sum())
-    present = (known > 0).astype(np.float32)
-    active, totals, sums = np.empty(rows, np.int64), np.empty(rows, np.float32), np.zeros(columns, np.float32)
-    size = 0
-    for i in range(rows):
-        total, past = np.float32(0), np.float32(0)
+            whole += known[r, c]
         for c in range(columns):
-            total += counts[i, c] * present[c]
-            past += baseline[i, c]
-        if total > 0 and past > 0:
-            active[size], totals[size] = i, total
-            size += 1
+            prior[c], present[c], sums[c] = known[r, c] * np.float32(PRIOR_EVENTS / whole), known[r, c] > 0, 0
+        for k in range(len(rows)):
+            i, total, past = np.uint64(rows[k]), zero, zero
             for c in range(columns):
-                sums[c] += counts[i, c] * present[c]
-    if size == 0:
-        return
-    scale, fitted = (sums > 0).astype(np.float32), np.empty(columns, np.float32)
-    for _ in range(MAX_RAKES):
-        fitted[:] = 0
-        for k in range(size):
-            i, mass = active[k], np.float32(1e-30)
-            for c in range(columns):
-                mass += (baseline[i, c] + prior[c]) * scale[c]
-            factor = totals[k] / mass
-            for c in range(columns):
-                fitted[c] += (baseline[i, c] + prior[c]) * factor
-        gap = 0.0
+                total += counts[r, i, c] * present[c]
+                past += baseline[r, i, c]
+            if total > 0 and past > 0:
+                inflation[r, i] = total  # kept there until the end
+                for c in range(columns):
+                    sums[c] += counts[r, i, c] * present[c]
         for c in range(columns):
-            if sums[c] > 0:
-                gap += (sums[c] - fitted[c] * scale[c]) ** 2 / sums[c]
-                scale[c] = sums[c] / fitted[c]
-        if gap < RAKE_TOLERANCE * columns:
-            break
-    for k in range(size):
-        i, mass, past = active[k], np.float32(0), np.float32(0)
-        for c in range(columns):
-            mass += baseline[i, c] * scale[c]
-            past += baseline[i, c] * np.float32(scale[c] > 0)
-        if mass > 0:
-            factor, both = totals[k] / mass, totals[k] + past
-            # The variance of a two-sample permutation test.
-            inflation[i] = both / past * both / max(both - 1, both / 2)
+            scale[c] = sums[c] > 0
+        for _ in range(MAX_RAKES):
             for c in range(columns):
-                observed[i, c] = counts[i, c] * present[c]
-                expected[i, c] = baseline[i, c] * scale[c] * factor
+                fitted[c] = 0
+            for k in range(len(rows)):
+                i, mass = np.uint64(rows[k]), np.float32(1e-30)
+                if inflation[r, i]:
+                    for c in range(columns):
+                        mass += (baseline[r, i, c] + prior[c]) * scale[c]
+                    factor = inflation[r, i] / mass
+                    for c in range(columns):
+                        fitted[c] += (baseline[r, i, c] + prior[c]) * factor
+            gap = zero
+            for c in range(columns):
+                if sums[c] > 0:
+                    miss = sums[c] - fitted[c] * scale[c]
+                    gap += miss * miss / sums[c]
+                    scale[c] = sums[c] / fitted[c]
+            if gap < RAKE_TOLERANCE * columns:
+                break
+        for k in range(len(rows)):
+            i, mass, past = np.uint64(rows[k]), zero, zero
+            total, inflation[r, i] = inflation[r, i], 0
+            for c in range(columns if total else 0):
+                mass += baseline[r, i, c] * scale[c]
+                past += baseline[r, i, c] * np.float32(scale[c] > 0)
+            if mass > 0:
+                factor, both = total / mass, np.float64(total + past)
+                # The variance of a two-sample permutation test.
+                inflation[r, i] = both / past * both / max(both - 1, both / 2)
+                for c in range(columns):
+                    residual[0, r, i, c] = counts[r, i, c] * present[c]
+                    residual[1, r, i, c] = baseline[r, i, c] * scale[c] * factor
 
 
 @vectorised
 def project(
-    seed_observed: Table, seed_expected: Table, observed: Table, expected: Table, inflation: NDArray
-) -> NDArray:
-    """Measure a residual along the pattern that another residual, the seed, suggests.
+    seeds: NDArray, residual: NDArray, inflation: NDArray, rows: NDArray, least_shift: float, result: NDArray
+) -> None:
+    """Measure some rows of a residual along the patterns that other residuals, the seeds, suggest.
 
-    The pattern is the seed's shrunken ratio of observed to expected, close to a log ratio but bounded.
+    A pattern is its seed's shrunken ratio of observed to expected, close to a log ratio but bounded. With a
+    ``least_shift``, a row counts only if that share of its seed's events has left or joined the first of two columns.
 
-    Returns
-    -------
-    (4, rows): the score, its variance under Poisson noise, the seed's chi-square, and its degrees of freedom.
+    ``result`` is (seeds, 5, len(rows)) and comes in as zeros. It gets the score, its variance under Poisson noise,
+    the seed's chi-square, and its degrees of freedom.
     """
-    roles, rows, columns = observed.shape
-    result = np.zeros((4, rows))
+    _, roles, _, columns = residual.shape
     shrink, half = np.float32(SHRINK_EVENTS), np.float32(0.5)
-    for r in range(roles):
-        for i in range(rows):
-            share = np.float32(max(SKEW_SHARE, 1 - 1 / inflation[r, i]) if inflation[r, i] > 0 else 0)
-            share = min(share, half)
-            score = first = second = total = square = freedom = np.float32(0)
+    for s in range(len(seeds)):
+        for r in range(roles):
+            for k in range(len(rows)):
+                i = np.uint64(rows[k])
+                share = np.float32(min(max(SKEW_SHARE, 1.0 - 1.0 / np.float64(inflation[r, i])), 0.5))
+                score = first = second = total = square = freedom = np.float32(0)
+                for c in range(columns):
+                    seen, due = seeds[s, 0, r, i, c], seeds[s, 1, r, i, c]
+                    inverse = np.float32(1) / (half * (seen + due) + shrink)
+                    pattern = (seen - due) * inverse
+                    square += (seen - due) * pattern
+                    freedom += half * (seen + due) * inverse
+                    excess = residual[0, r, i, c] - residual[1, r, i, c]
+                    mass = residual[1, r, i, c] + share * excess
+                    score += pattern * excess
+                    first += pattern * mass
+                    second += pattern * pattern * mass
+                    total += mass
+                result[s, FREEDOM, k] += freedom
+                if least_shift:
+                    seen = seeds[s, 0, 0, i, 0]
+                    if abs(seen - seeds[s, 1, 0, i, 0]) <= least_shift * (seen + seeds[s, 0, 0, i, 1] + 1):
+                        continue
+                result[s, SQUARE, k] += square
+                if total > 0:
+                    result[s, SCORE, k] += score
+                    result[s, VARIANCE, k] += max(np.float64(second - first * first / total), 0.0) * inflation[r, i]
+
+
+@kernel
+def add_up(result: NDArray, focuses: int, top: NDArray, totals: NDArray) -> None:
+    """Fill in how far each row of `project` stood out in its seed, and add up the rows' scores and variances.
+
+    ``totals`` is (2, seeds, 2): the score and the variance, over all rows and over the few that the seed suspects most.
+    ``top`` is room for one more value than there are rows.
+    """
+    for s in range(len(result)):
+        score = variance = square = freedom = 0.0
+        for k in range(result.shape[2]):
+            score, variance = score + result[s, SCORE, k], variance + result[s, VARIANCE, k]
+            square, freedom = square + result[s, SQUARE, k], freedom + result[s, FREEDOM, k]
+        totals[0, s, 0], totals[1, s, 0] = score, variance
+        usual, suspects = max(square, 1e-9) / max(freedom, 1e-9), 0
+        for k in range(result.shape[2]):
+            freedom = result[s, FREEDOM, k]
+            result[s, SUSPICION, k] = (result[s, SQUARE, k] / usual - freedom) / math.sqrt(2 * freedom + 1)
+            suspects += result[s, SUSPICION, k] > 0
+        most, score, variance = np.int64(2 * math.sqrt(suspects)), 0.0, 0.0
+        if focuses > 1 and suspects:
+            most = most if most < suspects else suspects
+            for place in range(most + 1):
+                top[place] = 0
+            for k in range(result.shape[2]):
+                place, suspicion = most, result[s, SUSPICION, k]
+                if suspicion > top[most]:
+                    while place and suspicion > top[place - 1]:
+                        top[place] = top[place - 1]
+                        place -= 1
+                    top[place] = suspicion
+            for k in range(result.shape[2]):
+                if result[s, SUSPICION, k] > top[most]:
+                    weight = 1 - top[most] / result[s, SUSPICION, k]
+                    score += weight * result[s, SCORE, k]
+                    variance += weight * weight * result[s, VARIANCE, k]
+        totals[0, s, 1], totals[1, s, 1] = score, variance
+
+
+@kernel
+def absorb(
+    counts: Table, residual: NDArray, inflation: NDArray, rows: NDArray, decays: NDArray,
+    baseline: Table, known: NDArray, seeds: NDArray, seeded: NDArray,
+) -> None:  # fmt: skip
+    """Move some rows of counts into a baseline, and their residual into the decayed seeds. Zeros are left behind.
+
+    ``seeded`` says by row whether the seeds have anything there.
+    """
+    roles, _, columns = counts.shape
+    for k in range(len(rows)):
+        i = np.uint64(rows[k])
+        for r in range(roles):
+            seeded[i] |= inflation[r, i] > 0
+            inflation[r, i] = 0
             for c in range(columns):
-                gap = seed_observed[r, i, c] - seed_expected[r, i, c]
-                mean = half * (seed_observed[r, i, c] + seed_expected[r, i, c])
-                inverse = np.float32(1) / (mean + shrink)
-                pattern = gap * inverse
-                square += gap * pattern
-                freedom += mean * inverse
-                residual = observed[r, i, c] - expected[r, i, c]
-                mass = expected[r, i, c] + share * residual
-                score += pattern * residual
-                first += pattern * mass
-                second += pattern * pattern * mass
-                total += mass
-            result[2, i] += square
-            result[3, i] += freedom
-            if total > 0:
-                result[0, i] += score
-                result[1, i] += max(second - first * first / total, 0) * inflation[r, i]
-    return result
+                baseline[r, i, c] += counts[r, i, c]
+                known[r, c] += counts[r, i, c]
+                counts[r, i, c] = 0
+    for i in range(len(seeded)):
+        for part in range(2 * roles * seeded[i]):
+            side, r = part & 1, part >> 1
+            for s in range(len(decays)):
+                decay = decays[s]
+                for c in range(columns):
+                    seeds[s, side, r, i, c] = seeds[s, side, r, i, c] * decay + residual[side, r, i, c]
+            for c in range(columns):
+                residual[side, r, i, c] = 0

@@ -1,5 +1,6 @@
 """The group scale: cross-fitted scores, for patterns that the factors of the fit cannot express."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -44,18 +45,20 @@ class GroupScale:
 
     def score(self, step: Step) -> Scores:
         baseline, bins = self.baseline, step.window
-        raw = baseline.step(bins, step.slots, step.reweighed)
-        self.history.append(raw.ravel() / np.sqrt(step.noise))
+        raw = baseline.step(bins, step.slots, step.reweighed) / math.sqrt(step.noise)
+        self.history.append(raw.ravel())
         longest = len(bins) - position(bins, baseline.start) - SHORTEST_REGIME - 1
-        scores, spans = (values.reshape(len(raw), -1) for values in self.history.standardised(longest))
-        for view in (number for number, view in enumerate(baseline.views) if view.split and longest > 0):
-            scores[view, 0], spans[view, 0] = np.nan_to_num(raw[view, 0, 0]) / np.sqrt(step.noise), 1
-        best = scores.argmax(1)
-        self._best = [(bool(place % 2), int(spans[view, place])) for view, place in enumerate(best)]
-        score = scores.max(1).clip(0)
-        # A network that changes every few bins must not teach the view of upheavals that this is noise.
-        split = np.array([view.split for view in baseline.views])
-        return Scores(np.where(split, UPHEAVALS, GROUPS), score, score * ~split, looks=len(SPANS))
+        scores, spans = (values.reshape(len(raw), -1).tolist() for values in self.history.standardised(longest))
+        self._best, tests = [], []
+        for number, (view, found, span) in enumerate(zip(baseline.views, scores, spans, strict=True)):
+            if view.split and longest > 0:
+                found[0], span[0] = 0.0 if math.isnan(newest := float(raw[number, 0, 0])) else newest, 1
+            place = found.index(max(found))
+            self._best.append((bool(place % 2), span[place]))
+            # A network that changes every few bins must not teach the view of upheavals that this is noise.
+            tests.append((UPHEAVALS, found[place], 0.0) if view.split else (GROUPS, found[place], found[place]))
+        family, score, noise = map(np.array, zip(*tests, strict=True))
+        return Scores(family, score, noise, looks=len(SPANS))
 
     def trace(self, step: Step, test: int) -> Trace | None:
         """Learn the direction from the cut and the cut from the direction, in turns."""

@@ -12,7 +12,7 @@ from stream_lnet.model.merging import merge
 from stream_lnet.stream.fit.damping import WeightedBin
 from stream_lnet.stream.scores.group.kernels import Table
 from stream_lnet.stream.scores.group.views import Residual, View
-from stream_lnet.stream.scores.standardise import freedom, run_inflation, tail_evidence
+from stream_lnet.stream.scores.standardise import freedom, inflation, tail_evidence
 
 WEAKER_FOLD = 0.4  # each fold of the new bins must show at least this share of the other's shift
 LEAST_VARIANCE = 0.3  # of an old bin along the factor, as a share of that of a new bin of its volume
@@ -39,7 +39,7 @@ class Comparison:
 
     def measure(self, residual: Residual, seed: Residual) -> tuple[float, float]:
         """The score of a residual along the pattern of a seed, and its variance."""
-        score, variance = self.view.read(residual, seed.observed, seed.expected).total(self.focused)
+        score, variance = self.view.read(residual, seed).total(self.focused)
         return score, variance * self.view.echo * self.noise
 
 
@@ -118,7 +118,7 @@ def evidence_of(projection: Projection, cut: int, scatter: Scatter) -> float:
     if count < FEWEST_OLD_BINS or not norms.all():
         return 0.0
     each = len(excess) / 2
-    spread = scatter.variance * run_inflation(scatter.correlation, int(np.ceil(each))) * (1 + each / count)
+    spread = scatter.variance * inflation(scatter.correlation, int(np.ceil(each))) * (1 + each / count)
     statistics = np.bincount(folds, weights * excess, 2) / norms / np.sqrt(spread)
     # The two folds are not independent witnesses, since each taught the direction that measures the other.
     statistic = min(statistics.mean(), statistics.min() / WEAKER_FOLD / 2)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,42 +28,42 @@ FEWEST_PARTNER_COLUMNS = 16  # still shows a node that turns to a handful of par
 class Residual:
     """A table of counts beside what a baseline expects of it, given its row and column sums."""
 
-    observed: Table
-    expected: Table
+    tables: NDArray[np.float32]  # (2, roles, rows, columns) observed and expected
     inflation: NDArray[np.float32]  # (roles, rows)
 
     @classmethod
-    def of(cls, counts: Table, baseline: Table) -> "Residual":
-        result = cls(np.zeros_like(counts), np.zeros_like(counts), np.zeros(counts.shape[:2], np.float32))
-        for role in range(len(counts)):
-            kernels.rake(
-                counts[role], baseline[role], result.observed[role], result.expected[role], result.inflation[role]
-            )
+    def blank(cls, shape: tuple[int, ...]) -> Self:
+        return cls(np.zeros((2, *shape), np.float32), np.zeros(shape[:2], np.float32))
+
+    @classmethod
+    def of(cls, counts: Table, baseline: Table) -> Self:
+        result, (_, rows, columns) = cls.blank(counts.shape), counts.shape
+        known, room = np.einsum("rnc->rc", baseline), np.empty((5, columns), np.float32)
+        kernels.rake(counts, baseline, known, np.arange(rows), result.tables, result.inflation, room)
         return result
+
+    @property
+    def observed(self) -> Table:
+        return self.tables[0]  # type: ignore[no-any-return]
+
+    @property
+    def expected(self) -> Table:
+        return self.tables[1]  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)
 class Reading:
-    """A residual measured along the pattern of a seed, row by row."""
+    """A residual measured along the pattern of a seed."""
 
-    score: NDArray[np.float64]
-    variance: NDArray[np.float64]
-    suspicion: NDArray[np.float64]  # how far the row stood out in the seed, in standard errors
-    square: NDArray[np.float64]  # the seed's chi-square
+    totals: NDArray[np.float64]  # (2, focuses) the score and its variance
+    suspicion: NDArray[np.float64]  # how far each row stood out in the seed, in standard errors
+    square: NDArray[np.float64]  # the seed's chi-square, by row
     freedom: NDArray[np.float64]
 
     def total(self, focused: bool) -> tuple[float, float]:
         """The score and its variance over all rows, or over the few that the seed suspects most."""
-        if not focused:
-            return float(self.score.sum()), float(self.variance.sum())
-        suspects = np.flatnonzero(self.suspicion > 0)
-        if not len(suspects):
-            return 0.0, 0.0
-        suspicion = self.suspicion[suspects]
-        most = int(2 * np.sqrt(len(suspects)))
-        floor = np.partition(suspicion, -most - 1)[-most - 1] if most < len(suspects) else 0.0
-        weight = np.maximum(1 - floor / suspicion, 0)
-        return float((weight * self.score[suspects]).sum()), float((weight**2 * self.variance[suspects]).sum())
+        score, variance = self.totals[:, int(focused)].tolist()
+        return score, variance
 
 
 @dataclass(frozen=True)
@@ -82,21 +83,24 @@ class View:
     echo: float = 1.0  # 2 where both entries of an event carry the same noise
     lasting: bool = False  # whether it will be used again
 
-    @property
+    @cached_property
     def focuses(self) -> tuple[bool, ...]:
         return (False, True) if self.by_node and not self.least_shift else (False,)
 
-    def read(self, residual: Residual, seed_observed: Table, seed_expected: Table) -> Reading:
-        score, variance, square, freedom = kernels.project(
-            seed_observed, seed_expected, residual.observed, residual.expected, residual.inflation
-        )
-        usual = max(square.sum(), 1e-9) / max(freedom.sum(), 1e-9)
-        suspicion = (square / usual - freedom) / np.sqrt(2 * freedom + 1)
-        if self.least_shift:
-            gap, seen = seed_observed[0] - seed_expected[0], seed_observed[0]
-            kept = np.abs(gap[:, 0]) > self.least_shift * (seen[:, 0] + seen[:, 1] + 1)
-            return Reading(score * kept, variance * kept, np.sqrt(square) * kept, square * kept, freedom)
-        return Reading(score, variance, suspicion, square, freedom)
+    def read(self, residual: Residual, seed: Residual) -> Reading:
+        totals = np.empty((2, 1, 2))
+        (found,) = self.measure(residual, seed.tables[None], np.arange(self.shape[1]), totals)
+        suspicion = np.sqrt(found[kernels.SQUARE]) if self.least_shift else found[kernels.SUSPICION]
+        return Reading(totals[:, 0], suspicion, found[kernels.SQUARE], found[kernels.FREEDOM])
+
+    def measure(
+        self, residual: Residual, seeds: NDArray[np.float32], rows: NDArray[np.intp], totals: NDArray
+    ) -> NDArray:
+        """Return (seeds, 5, rows) and fill ``totals``, as `kernels.add_up` does. Other rows have no seed."""
+        found = np.zeros((len(seeds), 5, len(rows)))
+        kernels.project(seeds, residual.tables, residual.inflation, rows, self.least_shift, found)
+        kernels.add_up(found, len(self.focuses), np.empty(len(rows) + 1), totals)
+        return found
 
     def table(self, bins: Sequence[WeightedBin]) -> Table:
         if len(bins) > 1 and not self.lasting and _is_heavy(bins):
@@ -112,22 +116,21 @@ class View:
     def add(self, table: Table, bin: WeightedBin) -> None:
         """A change is looked at many times, so a heavy bin keeps its table in each lasting view."""
         if not (self.lasting and table.size <= min(KEPT_ENTRIES * len(bin.weight), MOST_KEPT)):
-            self._enter(table, bin)
+            self.enter(table, bin)
             return
         if bin.tables.get(self.name, (None,))[0] != self._fingerprint:
-            bin.tables[self.name] = self._fingerprint, self._enter(np.zeros_like(table), bin)
+            bin.tables[self.name] = self._fingerprint, self.enter(np.zeros_like(table), bin)
         table += bin.tables[self.name][1]
 
     @cached_property
     def _fingerprint(self) -> int:
         return hash((self.shape, self.row_of.tobytes(), self.column_of[0].tobytes()))
 
-    def _enter(self, table: Table, bin: WeightedBin) -> Table:
-        ends, weight = (bin.source, bin.target), bin.weight
-        if self.split:
-            weight = kernels.of_pair_fold(*ends, weight, bin.fold)
+    def enter(self, table: Table, bin: WeightedBin) -> Table:
+        """Add a bin to a table, and return that."""
+        ends, fold = (bin.source, bin.target), bin.fold if self.split else -1
         for way, column_of in enumerate(self.column_of):
-            kernels.scatter(table[way % len(table)], self.row_of, column_of, ends[way], ends[1 - way], weight)
+            kernels.scatter(table, way % len(table), self.row_of, column_of, ends[way], ends[1 - way], bin.weight, fold)
         return table
 
     def baselines(self, old: Sequence[WeightedBin], new: Sequence[WeightedBin]) -> tuple[Table, Table]:

@@ -1,0 +1,72 @@
+"""Compiled loops that hold a bin's pairs against the factors (slots, rank) of their two ends."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stream_lnet.compiled import kernel, vectorised
+
+MOST_LIFT = 12.0  # as a log: the factors say nothing reliable of rates further out
+
+
+@vectorised
+def fill_lifts(source: Any, target: Any, left: Any, right: Any, sends: Any, receives: Any, lifts: Any) -> None:
+    """Write ``exp(left[source] @ right[target])`` for each pair of different slots that are known in their roles."""
+    for pair in range(len(source)):
+        i, j, log_lift = source[pair], target[pair], 0.0
+        if 0 <= i < len(sends) and 0 <= j < len(receives) and i != j and sends[i] and receives[j]:
+            for k in range(left.shape[1]):
+                log_lift += left[i, k] * right[j, k]
+        lifts[pair] = math.exp(min(max(log_lift, -MOST_LIFT), MOST_LIFT))
+
+
+@kernel
+def add_cross_moments(source: Any, target: Any, weight: Any, u: Any, v: Any, sums: Any) -> None:
+    """Add the weighted outer products of ``(u, 1)`` and ``(v, 1)``, self-loops aside. Pairs are sorted by source.
+
+    ``sums`` has one more row than that, as room for the run of one source.
+    """
+    first, second, run = u.shape[1], v.shape[1], len(sums) - 1
+    for pair in range(len(source)):
+        i, j = np.uint32(source[pair]), np.uint32(target[pair])
+        if i != j:
+            for b in range(second):
+                sums[run, b] += weight[pair] * v[j, b]
+            sums[run, second] += weight[pair]
+        if pair + 1 == len(source) or source[pair + 1] != source[pair]:
+            for b in range(second + 1):
+                for a in range(first):
+                    sums[a, b] += u[i, a] * sums[run, b]
+                sums[first, b] += sums[run, b]
+                sums[run, b] = 0
+
+
+@kernel
+def correlate(source: Any, target: Any, weight: Any, u: Any, v: Any, sums: Any) -> tuple[float, float]:
+    """Return the correlation of u and v over the pairs whose ends both have factors, and the weight of those.
+
+    ``sums`` is (2, rank) and comes in as zeros.
+    """
+    total = uv = uu = vv = 0.0
+    for pair in range(len(source)):
+        i, j = np.uint32(source[pair]), np.uint32(target[pair])
+        if i == j or i >= len(u) or j >= len(v):
+            continue
+        product = left = right = 0.0
+        for k in range(u.shape[1]):
+            a, b = np.float64(u[i, k]), np.float64(v[j, k])
+            product, left, right = product + a * b, left + a * a, right + b * b
+        if left and right:
+            w = np.float64(weight[pair])
+            total, uv, uu, vv = total + w, uv + w * product, uu + w * left, vv + w * right
+            for k in range(u.shape[1]):
+                sums[0, k] += w * u[i, k]
+                sums[1, k] += w * v[j, k]
+    rounding = 1e-12 * (uu + vv)
+    for k in range(u.shape[1]):
+        a, b = sums[0, k], sums[1, k]
+        uv, uu, vv = uv - a * b / total, uu - a * a / total, vv - b * b / total
+    if uu > rounding and vv > rounding and uu * vv > 1e-18 * total * total:
+        return uv / math.sqrt(uu * vv), total
+    return 0.0, 0.0
