@@ -16,6 +16,7 @@ class Convergence:
     history: tuple[float, ...]  # the log-likelihood at the start and after each iteration
     step: float | None = None  # the paper's method: the step constant c at the end
     diverged_steps: int = 0  # the paper's method: steps that were taken back and halved
+    radii: tuple[float, ...] | None = None  # the paper's method: c_S, c_1, c_2 and c_3 of its projections
 
 
 @dataclass(frozen=True)

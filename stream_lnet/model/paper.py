@@ -12,6 +12,7 @@ from stream_lnet.model.estimate import Convergence, Estimate
 from stream_lnet.model.factors import Factors
 from stream_lnet.model.merging import merge, merge_into
 from stream_lnet.model.paper_descent import Radii, descend
+from stream_lnet.model.paper_radii import choose_radii
 from stream_lnet.model.ranks import Model, choose_ranks, usable_ranks
 from stream_lnet.model.start import spectral_start
 from stream_lnet.model.timeline import Timeline
@@ -96,7 +97,7 @@ def initial_estimate(
     counts = timeline.tally(edges)
     ranks = usable_ranks(counts, ranks) if ranks else choose_ranks(counts, Model(False, baseline_rate))
     start = spectral_start(counts, ranks, node_effects=False, baseline_rate=baseline_rate)
-    return _estimate(edges, *descend(counts, start, step, radii))
+    return _estimate(edges, *descend(counts, start, step, radii or choose_radii(counts, start)))
 
 
 def normalise(temporal_factors: Floats) -> Floats:
@@ -124,6 +125,8 @@ def merged_estimate(
     slices = np.array([factors.slices[first:last].mean(axis=0) for first, last in pairwise(places)])
     start = factors.with_slices(slices, factors.interval_effects[places[:-1]], rank=factors.ranks[2])
     edges = initial.edges[places]
+    if radii is None and (used := initial.convergence.radii):
+        radii = Radii.default(start)._replace(source=used[1], target=used[2])
     return _estimate(edges, *descend(timeline.tally(edges), start, step, radii))
 
 

@@ -114,7 +114,8 @@ def descend(
             objective.append(value)
             constant = step or min(constant * _STEP_GROWTH, _FIRST_STEP)
             converged = len(objective) > _CALM_STEPS and np.ptp(objective[-_CALM_STEPS:]) < _TOLERANCE * parameters
-    return factors, Convergence(bool(converged), len(history) - 1, history[-1], tuple(history), constant, diverged)
+    steps = len(history) - 1
+    return factors, Convergence(bool(converged), steps, history[-1], tuple(history), constant, diverged, tuple(radii))
 
 
 def _matrices(factors: Factors) -> tuple[Floats, Floats, Floats]:
