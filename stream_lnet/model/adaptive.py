@@ -9,7 +9,7 @@ from stream_lnet.model.confirmation import confirmed
 from stream_lnet.model.counts import Counts, Floats
 from stream_lnet.model.estimate import Convergence, Estimate
 from stream_lnet.model.likelihood import evaluate
-from stream_lnet.model.ranks import Model, choose, usable_ranks
+from stream_lnet.model.ranks import Model, choose, ranks_by_spectrum, usable_ranks
 from stream_lnet.model.scan import FALSE_CHANGE_CHANCE, SCAN_RANKS, scan, scan_bins
 from stream_lnet.model.solver import Solution, solve
 from stream_lnet.model.timeline import Timeline
@@ -39,7 +39,8 @@ def estimate_adaptive(
     edges, windows = grid[np.r_[0, starts, -1]], search_windows(grid, starts)
     counts = timeline.tally(edges)
     if len(starts):  # before tuning, since a bin on the wrong side would look like a component of its own
-        rough = model.trial(counts, usable_ranks(counts, (*SCAN_RANKS[:2], counts.intervals)), 1.0)
+        sides = (ranks_by_spectrum(counts, model) or SCAN_RANKS)[:2]
+        rough = model.trial(counts, usable_ranks(counts, (*sides, counts.intervals)), 1.0)
         edges = _move(timeline, model, counts, rough, edges, windows)
         counts = timeline.tally(edges)
 

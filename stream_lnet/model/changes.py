@@ -4,8 +4,10 @@ The paper's penalty depends on the unit of time and trusts the Poisson model. He
 their scatter within intervals, so that the gain of a split is Hotelling's statistic, and the penalty is a quantile.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +28,18 @@ class Statistics:
     mean: NDArray[np.float64]  # (L, d)
     covariance: NDArray[np.float64]  # (L, d, d) of one event's features within the bin
     events: NDArray[np.float64]  # (L,) positive
+
+    @classmethod
+    def of(cls, bins: Iterable[tuple[NDArray, NDArray]]) -> Self:
+        """Sum up each bin's (cells, d) features, weighted by its (cells,) counts."""
+        means, covariances, events = [], [], []
+        for features, count in bins:
+            events.append(count.sum(dtype=np.float64))
+            share = count / events[-1]
+            means.append(share @ features)
+            centred = features - means[-1]
+            covariances.append((centred.T * share) @ centred)
+        return cls(np.array(means), np.array(covariances), np.array(events))
 
 
 def find_changes(statistics: Statistics, level: float, count: int | None = None) -> NDArray[np.intp]:

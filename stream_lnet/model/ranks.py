@@ -15,6 +15,7 @@ from stream_lnet.model.factors import Factors
 from stream_lnet.model.growth import pruned
 from stream_lnet.model.likelihood import log_likelihood
 from stream_lnet.model.solver import Solution, solve
+from stream_lnet.model.spectrum import is_sparse, patterns_above_noise
 from stream_lnet.model.start import spectral_start
 
 RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)  # steps of about a half, as smaller ones change the likelihood little
@@ -55,14 +56,23 @@ class Model:
 
 def choose(counts: Counts, model: Model, ranks: tuple[int, ...] | None) -> tuple[tuple[int, ...], float]:
     """The shrinkage, and the ranks unless they are given, found by climbing along one of them at a time."""
-    if settled := _choose_by_theory(counts, model, ranks):
+    if not is_sparse(counts.pairs, counts.total) and (settled := _choose_by_theory(counts, model, ranks)):
         return settled
+    ranks = ranks or ranks_by_spectrum(counts, model)
     search = _Search(counts, model, ranks and usable_ranks(counts, ranks), _FIRST_RANK, 1.0)
     search.climb_shrinkage()
     for _ in range(0 if ranks else _ROUNDS):
         search.climb_ranks()
         search.climb_shrinkage()
     return search.ranks, search.shrinkage
+
+
+def ranks_by_spectrum(counts: Counts, model: Model) -> tuple[int, ...] | None:
+    """The ranks of a sparse log, if only a few patterns stand above its noise. No fit could find others."""
+    if not (model.node_effects and is_sparse(counts.pairs, counts.total)):
+        return None
+    rank = max(patterns_above_noise(counts, _FIRST_RANK), 1)
+    return usable_ranks(counts, (rank, rank, _FIRST_RANK)) if rank < _FIRST_RANK else None
 
 
 def choose_ranks(counts: Counts, model: Model) -> tuple[int, ...]:
@@ -176,16 +186,17 @@ def _folds(counts: Counts) -> Iterator[_Fold]:
             hidden = pairs.key(source, target) == source * pairs.targets + target  # an undirected pair has one key
             known = pairs.key(*pairs.held_out) if pairs.held_out else np.zeros(0, np.int64)
             source, target = np.divmod(np.union1d(pairs.key(source, target)[hidden], known), pairs.targets)
-            train = replace(_cells(counts, ~held, 1.0), pairs=replace(pairs, held_out=(source, target)))
+            train = replace(subset(counts, ~held), pairs=replace(pairs, held_out=(source, target)))
             yield _Fold(train, counts, choose_cover(counts))
         else:
             # So large a network is sparse, and a pair's absence says next to nothing. Thinning the pairs then
             # amounts to scaling every rate, and no list of them is needed.
-            test = _cells(counts, held, 1 / _FOLDS)
-            yield _Fold(_cells(counts, ~held, 1 - 1 / _FOLDS), test, choose_cover(test, seed=1))
+            test = subset(counts, held, 1 / _FOLDS)
+            yield _Fold(subset(counts, ~held, 1 - 1 / _FOLDS), test, choose_cover(test, seed=1))
 
 
-def _cells(counts: Counts, keep: np.ndarray, exposure_share: float) -> Counts:
+def subset(counts: Counts, keep: np.ndarray, exposure_share: float = 1.0) -> Counts:
+    """Return the cells marked in ``keep``."""
     bounds = np.r_[0, np.cumsum(keep)][counts.bounds]
     cells = counts.source[keep], counts.target[keep], counts.count[keep]
     return Counts(counts.pairs, *cells, bounds, counts.exposure * exposure_share)

@@ -13,6 +13,7 @@ from stream_lnet.model.factors import Factors
 from stream_lnet.model.likelihood import OVERFLOW_EVENTS, evaluate
 from stream_lnet.model.moments import as_features, event_moments
 from stream_lnet.model.objective import INTERVAL_PRIOR_EVENTS, NODE_PRIOR_EVENTS
+from stream_lnet.model.spectrum import Adjacency, is_sparse
 
 _SPARE_DIRECTIONS = 4  # subspace iteration converges faster when it carries more directions than it keeps
 _POWER_ROUNDS = 3  # on each unfolding apart, which works from a random start
@@ -47,7 +48,11 @@ def spectral_start(
     third = min(ranks[2], counts.intervals, first * second)
     with serial_blas():
         tensor = _LogCounts(counts, node_effects, baseline_rate)
-        core, source, target, temporal = _decompose(tensor, (first, second, third), np.random.default_rng(seed))
+        if is_sparse(pairs, counts.total):
+            bases = _lanczos_bases(counts, (first, second))
+        else:
+            bases = _power_bases(tensor, (first, second), np.random.default_rng(seed))
+        core, source, target, temporal = _decompose(tensor, (first, second, third), *bases)
         base = activity_start(counts)
         if not node_effects:
             level = np.full(counts.intervals, np.log(baseline_rate))
@@ -119,8 +124,15 @@ def _centred(sums: Any, own: Floats, levels: Floats, weight: Floats, scale: Floa
     return result
 
 
-def _decompose(tensor: _LogCounts, ranks: tuple[int, ...], rng: np.random.Generator) -> tuple[Floats, ...]:
-    """Higher-order SVD by subspace iteration, then orthogonal iteration: the core and three orthonormal factors."""
+def _lanczos_bases(counts: Counts, ranks: tuple[int, ...]) -> tuple[Floats, Floats]:
+    """Higher-order SVD of a sparse log: orthonormal bases for the sources and the targets."""
+    adjacency = Adjacency(counts)
+    source = adjacency.unfolding(0).leading(ranks[0])[1]
+    return source, source if counts.pairs.symmetric else adjacency.unfolding(1).leading(ranks[1])[1]
+
+
+def _power_bases(tensor: _LogCounts, ranks: tuple[int, ...], rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Higher-order SVD by subspace iteration, with some spare directions."""
     source, target = (
         np.linalg.qr(rng.standard_normal((len(scale), rank + _SPARE_DIRECTIONS)))[0]
         for scale, rank in zip((tensor.source_scale, tensor.target_scale), ranks, strict=False)
@@ -132,6 +144,11 @@ def _decompose(tensor: _LogCounts, ranks: tuple[int, ...], rng: np.random.Genera
         settled, (source, target) = _settled((source, target), found, ranks), found
         if settled:
             break
+    return source, target
+
+
+def _decompose(tensor: _LogCounts, ranks: tuple[int, ...], source: Floats, target: Floats) -> tuple[Floats, ...]:
+    """Orthogonal iteration from two bases: the core and three orthonormal factors."""
     for remaining in range(_JOINT_ROUNDS, -1, -1):
         by_source, by_target = tensor.times(source, target)
         slices = source.T @ by_source
