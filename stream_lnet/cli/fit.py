@@ -1,5 +1,6 @@
 """The ``fit`` command."""
 
+import logging
 from typing import Annotated, Literal
 
 from stream_lnet.cli.options import Json, KindFlags, LogFlags, Logs, Out, flag, parse_ranks
@@ -18,6 +19,7 @@ def fit(
     ranks: Annotated[str | None, flag("Sizes of the embeddings (default: from the data).", "R1,R2,R3", "Model")] = None,
     intervals: Annotated[int | None, flag("Merged intervals (default: from the data).", "N", "Model", min=1)] = None,
     bins: Annotated[int | None, flag("Small bins to merge (default: from the data).", "N", "Model", min=1)] = None,
+    keep_outliers: Annotated[bool, flag("Fit a brief, huge count on one pair as it is.", section="Model")] = False,
 ) -> None:
     """Fit a finished log as a whole: its intervals, and the rate of every pair in each.
 
@@ -27,37 +29,35 @@ def fit(
         stream-lnet fit messages.csv --out results
         stream-lnet fit ratings.csv --source userId --target movieId --bipartite --ranks 8,8,3 --out results
     """
-    import numpy as np
-
     from stream_lnet.cli import folder
     from stream_lnet.cli.reading import read_log
     from stream_lnet.cli.terminal import note, print_alert, progress, warn
     from stream_lnet.logs.outcome import Outcome
     from stream_lnet.offline import estimate
-    from stream_lnet.offline.picture import picture_of
-    from stream_lnet.stream.settings import EngineSettings
+    from stream_lnet.offline.picture import dated, picture_of
 
-    kind, sizes = network.kind, parse_ranks(ranks)
+    sizes = parse_ranks(ranks)
+    logging.getLogger(estimate.__name__).setLevel(logging.ERROR)  # its warning names keywords; ours names the flag
     if out is not None:
         folder.make_folder(out, logs)
     with read_log(logs, reading) as log, progress("Fitting"):
-        events, settings = log.events(), EngineSettings(bin_width=log.propose_width(), kind=kind)
+        events = log.events()
         result = estimate.fit(
             *(events.source, events.target, events.time),
             count=events.count,
             undirected=network.undirected,
             bipartite=network.bipartite,
+            keep_outliers=keep_outliers,
             method=method,
             ranks=sizes,
             intervals=intervals,
             bins=bins,
         )
-        lengths = np.diff(result.intervals)
-        merged = method == "default" or intervals is not None or not np.allclose(lengths, lengths[0])
-        picture = picture_of(result, events, settings, merged)
+        result = dated(result, log.timezone) if log.dates else result
+        picture = picture_of(result, events)
         if out is not None:
-            board, outcome = folder.board_for(log), Outcome()
-            for update in picture.updates(events, settings.bin_width):
+            board, outcome = folder.board_for(log, fitted=True), Outcome()
+            for update in picture.updates(log.propose_width()):
                 board.on_update(update)
                 outcome.add(update)
             folder.write_results(out, log, board, outcome, picture.embeddings)
@@ -65,10 +65,12 @@ def fit(
     for alert in picture.alerts:
         print_alert(alert, as_json, log.dates, log.timezone)
     note(
-        f"Fitted {counted(events.count.sum(), 'event')} in {counted(len(lengths), 'interval')}"
-        + ", left unmerged as the paper's Table 1 advises" * (not merged and len(lengths) > 1)
+        f"Fitted {counted(events.count.sum(), 'event')} in {counted(len(result.intervals), 'interval')}"
+        + ", left unmerged as the paper's Table 1 advises" * (len(result.intervals) > 1 and not picture.alerts)
         + f", at ranks {','.join(map(str, result.ranks))}."
     )
+    if picture.outliers:
+        warn(f"the fit {picture.network.describe(picture.outliers)}. --keep-outliers keeps them.")
     if not result.convergence.converged:
         warn(f"the fit was still gaining when it stopped after {result.convergence.iterations} iterations.")
     if out is not None:

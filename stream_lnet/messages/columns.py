@@ -1,6 +1,6 @@
 """Reads the columns that a user passes: arrays, lists, or series of pandas, polars or pyarrow."""
 
-from datetime import date
+from collections.abc import Hashable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from stream_lnet.errors import InputError
 from stream_lnet.messages.text import quoted
-from stream_lnet.messages.times import is_number, to_seconds
+from stream_lnet.messages.times import to_seconds
 
 _EXACT_INTEGERS = 2**53  # past this a float no longer tells neighbouring integers apart
 
@@ -30,8 +30,8 @@ def as_column(values: Any, name: str) -> NDArray | pl.Series:
     """One value an event. Polars columns and columns with a time zone are not copied into Python objects."""
     if isinstance(values, pl.Series):
         return values
-    if getattr(getattr(values, "dtype", None), "tz", None) is not None:
-        return np.asarray(values, dtype="datetime64[ns]")
+    if _has_zone(values):
+        return pl.Series(np.asarray(values, dtype="datetime64[us]")).dt.replace_time_zone("UTC")
     if isinstance(values, list | tuple) and any(isinstance(value, tuple) for value in values[:1]):
         return np.fromiter(values, dtype=object)  # compound ids, such as (host, port)
     column = as_array(values)
@@ -40,12 +40,43 @@ def as_column(values: Any, name: str) -> NDArray | pl.Series:
     return column
 
 
+def _has_zone(values: Any) -> bool:
+    """Whether a column of pandas or pyarrow holds dates with a zone, which NumPy would drop."""
+    kind = getattr(values, "dtype", getattr(values, "type", None))
+    return getattr(getattr(kind, "pyarrow_dtype", kind), "tz", None) is not None
+
+
 def equal_columns(given: dict[str, Any]) -> dict[str, Any]:
     """`as_column` of each, by name."""
     columns = {name: as_column(values, name) for name, values in given.items()}
     if len({len(column) for column in columns.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(column):,}" for name, column in columns.items())
         raise InputError(f"the columns differ in length: {lengths}")
+    return columns
+
+
+def is_table(values: Any) -> bool:
+    """Whether this is a pandas, polars or pyarrow table, or a mapping of columns."""
+    return hasattr(values, "columns") or isinstance(values, Mapping)
+
+
+def pick_columns(table: Any, names: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a table's columns by role. A role whose name is None goes by its own, and ``count`` may then be absent."""
+    if isinstance(table, pl.LazyFrame):
+        raise InputError("the events are a LazyFrame: collect it first")
+    if not is_table(table):
+        raise InputError(f"the events must be a data frame or a mapping of columns, not a {type(table).__name__}")
+    present, columns = list(getattr(table, "column_names", getattr(table, "columns", table))), {}
+    for role, given in names.items():
+        name = role if given is None else given
+        if not isinstance(name, Hashable):
+            raise InputError(f"with a data frame, {role} must be the name of a column, not a {type(name).__name__}")
+        if name in present:
+            columns[role] = table[name]
+        elif given is not None or role != "count":
+            advice = f'. Give {role}="NAME" for the one that holds the {role}' * (given is None)
+            listed = ", ".join(map(quoted, present[:20]))
+            raise InputError(f"there is no column {name!r}; the columns are {listed}{advice}")
     return columns
 
 
@@ -77,12 +108,13 @@ def read_ids(column: NDArray | pl.Series, name: str) -> pl.Series:
     return _objects(column.to_list())
 
 
-def read_times(column: NDArray | pl.Series, name: str) -> tuple[NDArray[np.float64], bool]:
-    """Numbers as they are and dates as Unix seconds, and whether they were dates."""
+def read_times(column: NDArray | pl.Series, name: str, timezone: str | None = None) -> NDArray[np.float64]:
+    """Numbers as they are, and dates as Unix seconds. ``timezone`` is that of dates that name none."""
     series = as_series(column)
-    times = series.cast(pl.Float64).to_numpy() if series.dtype.is_numeric() else to_seconds(series, unit="s")
+    numeric = series.dtype.is_numeric()
+    times = series.cast(pl.Float64).to_numpy() if numeric else to_seconds(series, timezone=timezone, unit="s")
     refuse(~np.isfinite(times), column, name, "not a finite number or an ISO 8601 date")
-    return times, len(series) > 0 and _is_date(series[0])
+    return times
 
 
 def read_counts(column: NDArray | pl.Series) -> NDArray[np.float64]:
@@ -113,12 +145,6 @@ def read_id(value: Any) -> int | str | None:
         if abs(number) < (2**63 if isinstance(value, Integral) else _EXACT_INTEGERS) and number == int(number):
             return int(number)
     return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
-
-
-def _is_date(value: Any) -> bool:
-    if isinstance(value, str):
-        return not is_number(value)
-    return isinstance(value, date | np.datetime64)
 
 
 def refuse(bad: NDArray[np.bool_], column: NDArray | pl.Series, name: str, cause: str) -> None:

@@ -43,22 +43,24 @@ def batch_of(records: list[Record], first_origin: int) -> EventBatch:
     return EventBatch.named(sources, targets, np.array(time), np.array(count), first_origin + np.arange(len(time)))
 
 
-def read_frame(frame: Any, first_origin: int, timezone: str | None = None) -> EventBatch:
-    """The rows of a pandas, polars or pyarrow table, or of a mapping of columns."""
-    if not hasattr(frame, "columns") and not isinstance(frame, Mapping):
-        raise InputError(f"the events must be a data frame or a mapping of columns, not a {type(frame).__name__}")
-    names = list(getattr(frame, "column_names", getattr(frame, "columns", frame)))
-    if missing := [name for name in _NEEDED if name not in names]:
-        raise InputError(f"there is no column {missing[0]!r}; the columns are {', '.join(map(quoted, names[:20]))}")
-    columns = equal_columns({name: frame[name] for name in (*_NEEDED, "count") if name in names})
-    source, target = (read_ids(columns[role], role).cast(pl.String) for role in _NEEDED[:2])
+def read_pairs(given: Mapping[str, Any]) -> tuple[pl.Series, pl.Series]:
+    """The ids in the columns ``source`` and ``target``, as text."""
+    columns = equal_columns({role: given[role] for role in _NEEDED[:2]})
+    source, target = (read_ids(column, role).cast(pl.String) for role, column in columns.items())
     for role, ids in (("source", source), ("target", target)):
         refuse(~ids.str.len_chars().is_between(1, MAX_ID_LENGTH).to_numpy(), ids, role, _BAD_ID)
+    return source, target
+
+
+def read_columns(given: dict[str, Any], timezone: str | None = None) -> EventBatch:
+    """The events in the columns that `pick_columns` found. The origin of each is its row."""
+    columns = equal_columns(given)
+    source, target = read_pairs(columns)
     time = np.array(to_seconds(as_series(columns["time"]), timezone=timezone))
     refuse(~np.isfinite(time), columns["time"], "time", "not a finite number or an ISO 8601 date")
     count = np.array(read_counts(columns["count"])) if "count" in columns else np.ones(len(time))
     refuse((count < 0) | (count > MAX_COUNT), count, "count", _BAD_COUNT)
-    return EventBatch.named(source, target, time, count, first_origin + np.arange(len(time)))
+    return EventBatch.named(source, target, time, count, np.arange(len(time)))
 
 
 def _field(event: Mapping[Any, Any], name: str) -> Any:

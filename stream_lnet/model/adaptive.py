@@ -3,7 +3,7 @@
 import numpy as np
 
 from stream_lnet.errors import InputError
-from stream_lnet.model.basis import balanced
+from stream_lnet.model.basis import canonical
 from stream_lnet.model.boundaries import move_boundaries, search_windows, volume_steps
 from stream_lnet.model.confirmation import confirmed
 from stream_lnet.model.counts import Counts, Floats
@@ -29,7 +29,7 @@ def estimate_adaptive(
 ) -> Estimate:
     """The arguments are those of `stream_lnet.fit`; what is None is chosen from the data."""
     model = Model(node_effects, baseline_rate)
-    grid = timeline.grid(bins or max(scan_bins(timeline), 4 * (intervals or 0)))
+    grid = timeline.grid(bins or max(scan_bins(timeline.pairs, timeline.total), 4 * (intervals or 0)))
     if intervals and intervals >= len(grid):
         raise InputError(f"intervals is {intervals}, but the events fill only {len(grid) - 1} bins")
     counts = timeline.tally(grid)
@@ -54,7 +54,7 @@ def estimate_adaptive(
         if settled:
             break
 
-    factors = balanced(fitted.factors, counts.shares, counts.pairs.symmetric)
+    factors = canonical(fitted.factors, counts.shares, counts.pairs.symmetric)
     steps = volume_steps(timeline, edges) if node_effects else (edges, np.ones(counts.intervals))
     convergence = Convergence(fitted.converged, fitted.iterations, fitted.log_likelihood, fitted.history)
     return Estimate(factors, edges, *steps, _ceilings(counts), shrinkage, convergence)

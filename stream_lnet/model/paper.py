@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.errors import InputError
+from stream_lnet.model.basis import anchored
 from stream_lnet.model.counts import Floats
 from stream_lnet.model.estimate import Convergence, Estimate
 from stream_lnet.model.factors import Factors
@@ -132,4 +133,4 @@ def merged_estimate(
 
 def _estimate(edges: Floats, factors: Factors, convergence: Convergence) -> Estimate:
     ones = np.ones(len(edges) - 1)
-    return Estimate(factors, edges, edges, ones, np.finfo(np.float64).max * ones, 0.0, convergence)
+    return Estimate(anchored(factors), edges, edges, ones, np.finfo(np.float64).max * ones, 0.0, convergence)

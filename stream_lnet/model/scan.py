@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.model.changes import MIN_BINS, Statistics, find_changes
-from stream_lnet.model.counts import Counts
+from stream_lnet.model.counts import Counts, Pairs
 from stream_lnet.model.factors import Factors
 from stream_lnet.model.solver import solve
 from stream_lnet.model.sparse_scan import held_out_statistics
 from stream_lnet.model.spectrum import is_sparse
 from stream_lnet.model.start import spectral_start
-from stream_lnet.model.timeline import Timeline
 
 SCAN_RANKS = (8, 8, 4)  # what these cannot express is left to the scans of the single intervals
 FALSE_CHANGE_CHANCE = 0.005  # that a log without any change gets one
@@ -25,11 +24,11 @@ _TOLERANCE, _ITERATIONS = 0.02, 20  # the statistics need the directions, not th
 _RESCAN_BINS = 16  # a shorter interval is too short to show its own noise
 
 
-def scan_bins(timeline: Timeline) -> int:
+def scan_bins(pairs: Pairs, events: float) -> int:
     """About one event for each node in each bin, within limits."""
-    nodes = timeline.pairs.sources + timeline.pairs.targets
-    wanted = _SPARSE_BINS if is_sparse(timeline.pairs, timeline.total) else np.clip(timeline.total / nodes, *_BINS)
-    return int(max(1, min(wanted, timeline.total / _LEAST_BIN_EVENTS)))
+    nodes = pairs.sources + pairs.targets
+    wanted = _SPARSE_BINS if is_sparse(pairs, events) else np.clip(events / nodes, *_BINS)
+    return int(max(1, min(wanted, events / _LEAST_BIN_EVENTS)))
 
 
 def scan(counts: Counts, use_volume: bool, intervals: int | None = None) -> NDArray[np.intp]:

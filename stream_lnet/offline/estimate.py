@@ -1,5 +1,6 @@
 """`fit`: the estimate of a finished log."""
 
+import logging
 from numbers import Integral, Real
 from typing import Any, Literal
 
@@ -9,23 +10,29 @@ from stream_lnet.compiled import serial_blas
 from stream_lnet.errors import InputError
 from stream_lnet.model.adaptive import estimate_adaptive
 from stream_lnet.model.counts import Pairs
+from stream_lnet.model.outliers import winsorised
 from stream_lnet.model.paper import MAX_BINS, estimate_paper
 from stream_lnet.model.paper_descent import Radii
-from stream_lnet.offline.inputs import read_events
+from stream_lnet.offline.changes import Evidence
+from stream_lnet.offline.inputs import columns_of, read_events
 from stream_lnet.offline.result import FitResult
-from stream_lnet.stream.settings import MAX_RANK
+from stream_lnet.stream.settings import MAX_RANK, network_kind
+
+_log = logging.getLogger(__name__)
 
 
 def fit(
-    source: Any,
-    target: Any,
-    time: Any,
-    *,
+    *events: Any,
+    source: Any = None,
+    target: Any = None,
+    time: Any = None,
     count: Any = None,
+    timezone: str | None = None,
     span: tuple[Any, Any] | None = None,
     undirected: bool = False,
     bipartite: bool = False,
     held_out: tuple[Any, Any] | None = None,
+    keep_outliers: bool = False,
     method: Literal["default", "paper"] = "default",
     ranks: tuple[int, int, int] | None = None,
     node_effects: bool | None = None,
@@ -39,17 +46,25 @@ def fit(
 
     Parameters
     ----------
+    events
+        A pandas, polars or pyarrow table or a mapping of columns; or `source`, `target` and `time` by position.
     source, target, time
-        One entry an event, in any order: arrays, lists or data frame columns. Ids are numbers or text.
+        With a table, the names of its columns, if they are not these. Otherwise the columns themselves: arrays, lists
+        or series. There is one entry an event, in any order. Ids are numbers or text.
         Times are numbers, which keep their unit, or dates, which become Unix seconds.
     count
-        The events that each row stands for; 1 by default. A row with 0 only makes its nodes known.
+        The events that each row stands for: by default a table's column "count", or 1. A row with 0 only makes its
+        nodes known.
+    timezone
+        Such as ``"Europe/Paris"``: the zone of dates that name none, and of those in the result.
     span
         The start and end of the observation. By default, from the first event to just after the last.
     undirected, bipartite
         Whether (a, b) and (b, a) are one pair; whether sources and targets are separate sets of nodes.
     held_out
         The sources and the targets of pairs to treat as unobserved. The result still predicts them.
+    keep_outliers
+        Whether a brief, huge count on one pair is fitted as it is. Otherwise the default method cuts it down.
     method
         "paper" is Algorithm 1 of Zhang and Wang as written.
     ranks
@@ -97,8 +112,12 @@ def fit(
         if number is not None and not _is_positive(number):
             raise InputError(f"{name} must be a positive, finite number, not {number!r}")
 
-    kind = "bipartite" if bipartite else "undirected" if undirected else "directed"
-    network, timeline = read_events(source, target, time, count, kind=kind, span=span, held_out=held_out)
+    columns = columns_of(events, {"source": source, "target": target, "time": time, "count": count})
+    kind = network_kind(bool(undirected), bool(bipartite))
+    network, timeline = read_events(**columns, kind=kind, span=span, held_out=held_out, timezone=timezone)
+    timeline, outliers = (timeline, []) if keep_outliers or method == "paper" else winsorised(timeline)
+    if outliers:
+        _log.warning("The fit %s. See outliers_frame(), or give keep_outliers=True.", network.describe(outliers))
     shared: dict[str, Any] = {
         "ranks": None if ranks is None else _checked_ranks(ranks, timeline.pairs),
         "baseline_rate": baseline_rate or timeline.mean_rate,
@@ -110,7 +129,9 @@ def fit(
             estimate = estimate_paper(timeline, step=step, radii=None if radii is None else Radii(*radii), **shared)
         else:
             estimate = estimate_adaptive(timeline, node_effects=node_effects is None or bool(node_effects), **shared)
-    return FitResult(network, estimate)
+    lengths = np.diff(estimate.edges)
+    merged = method == "default" or intervals is not None or not np.allclose(lengths, lengths[0], atol=0)
+    return FitResult(network, estimate, Evidence.of(network, timeline, estimate) if merged else [], outliers)
 
 
 def _check_method(method: str, node_effects: bool | None, step: float | None, radii: Any) -> None:

@@ -1,17 +1,35 @@
 """From a user's columns to a timeline of numbered events, with every cause of refusal named."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from stream_lnet.errors import InputError
 from stream_lnet.messages.batch import MAX_COUNT
-from stream_lnet.messages.columns import as_column, equal_columns, read_counts, read_ids, read_times
+from stream_lnet.messages.columns import (
+    as_column,
+    equal_columns,
+    is_table,
+    pick_columns,
+    read_counts,
+    read_ids,
+    read_times,
+)
+from stream_lnet.messages.text import counted, quoted
+from stream_lnet.messages.times import format_time
 from stream_lnet.model.counts import Floats, Pairs
+from stream_lnet.model.factors import Factors
+from stream_lnet.model.outliers import Outlier
 from stream_lnet.model.timeline import Timeline, typical_step
 from stream_lnet.offline.names import Names
+from stream_lnet.stream.frames import Clock, Library, first_of, library_of
+from stream_lnet.stream.settings import NetworkKind
+
+_ROLES = ("source", "target", "time")
 
 
 @dataclass(frozen=True)
@@ -20,20 +38,75 @@ class Network:
 
     sources: Names
     targets: Names
-    kind: str  # "directed", "undirected" or "bipartite"
+    kind: NetworkKind
     self_loops: bool  # whether a node can be its own partner
-    dated: bool  # whether the times were given as dates
+    clock: Clock
+    timezone: str | None = None  # of dates that name none
+    library: Library = "polars"
+
+    @property
+    def first_target(self) -> int:
+        """The slot of the first target. Each node has one slot, and a bipartite network has its targets last."""
+        return len(self.sources) * (self.kind == "bipartite")
+
+    @property
+    def nodes(self) -> list[str]:
+        """The name in each slot."""
+        sides = (self.sources, self.targets) if self.kind == "bipartite" else (self.sources,)
+        return [node for side in sides for node in side.ids.cast(pl.String).to_list()]
+
+    def by_slot(self, factors: Factors) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+        """Return the source and the target factors with a row for each slot: NaN for a role that it does not have."""
+        source, target = factors.source_factors.astype(np.float32), factors.target_factors.astype(np.float32)
+        after = self.first_target + len(target) - len(source)
+        return (
+            np.pad(source, ((0, after), (0, 0)), constant_values=np.nan),
+            np.pad(target, ((self.first_target, 0), (0, 0)), constant_values=np.nan),
+        )
+
+    def describe(self, outliers: Sequence[Outlier]) -> str:
+        """Say how many counts were cut down, and which was the largest."""
+        largest = max(outliers, key=lambda outlier: outlier.count)
+        source, target = quoted(self.sources.ids[largest.source]), quoted(self.targets.ids[largest.target])
+        return (
+            f"cut down {counted(len(outliers), 'outlying count')}, of up to {largest.count:,.0f} events: "
+            f"from {source} to {target} at {format_time(largest.time, self.clock.dated, self.clock.zone)}"
+        )
+
+
+def columns_of(given: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
+    """Return the columns by role, from the positional arguments of `stream_lnet.fit` and those named for a role."""
+    table, given = (given[0], given[1:]) if given and is_table(given[0]) else (None, given)
+    if len(given) > len(_ROLES):
+        raise TypeError("fit() takes only the source, the target and the time by position")
+    for role, value in zip(_ROLES, given, strict=False):
+        if named[role] is not None:
+            raise TypeError(f"fit() got multiple values for argument {role!r}")
+        named = named | {role: value}
+    if table is not None:
+        return pick_columns(table, named)
+    if missing := [role for role in _ROLES if named[role] is None]:
+        raise TypeError(f"fit() needs a data frame, or the columns source, target and time: {missing[0]} is missing")
+    return named
 
 
 def read_events(
-    source: Any, target: Any, time: Any, count: Any, *, kind: str, span: Any, held_out: Any
+    source: Any,
+    target: Any,
+    time: Any,
+    count: Any = None,
+    *,
+    kind: NetworkKind,
+    span: Any,
+    held_out: Any,
+    timezone: str | None = None,
 ) -> tuple[Network, Timeline]:
     """The arguments are those of `stream_lnet.fit`."""
     given = {"source": source, "target": target, "time": time} | ({} if count is None else {"count": count})
     columns = equal_columns(given)
     if not len(columns["time"]):
         raise InputError("there are no events to fit")
-    times, dated = read_times(columns["time"], "time")
+    times = read_times(columns["time"], "time", timezone)
     counts = np.broadcast_to(1.0, len(times)) if count is None else read_counts(columns["count"])
     if count is not None and counts.max() > MAX_COUNT:
         raise InputError(f"count is {counts.max():g} at position {counts.argmax()}, above the limit of {MAX_COUNT:,}")
@@ -56,13 +129,14 @@ def read_events(
         raise InputError(f"there are no events to fit: {cause}")
 
     rows: Any = slice(None) if (times[1:] >= times[:-1]).all() else np.argsort(times)
-    start, end = _span(span, times[rows])
+    start, end = _span(span, times[rows], timezone)
     if not keep.all():
         rows = np.arange(len(times))[rows][keep[rows]]
     counts = counts if count is None else counts[rows]
     times = times[rows]
     timeline = Timeline(pairs, source[rows], target[rows], times, counts[: len(times)], start, end)
-    return Network(sources, targets, kind, self_loops, dated), timeline
+    clock = Clock.of(first_of(time), timezone)
+    return Network(sources, targets, kind, self_loops, clock, timezone, library_of(time)), timeline
 
 
 def _held_out_ids(held_out: Any) -> list[pl.Series] | None:
@@ -83,7 +157,7 @@ def _names(ids: list[pl.Series], hidden: list[pl.Series], kind: str) -> tuple[Na
     return names, names
 
 
-def _span(span: Any, times: Floats) -> tuple[float, float]:
+def _span(span: Any, times: Floats, timezone: str | None) -> tuple[float, float]:
     """A half-open span around the sorted times. By default the last time lasts as long as a typical one."""
     first, last = float(times[0]), float(times[-1])
     if span is None:
@@ -91,7 +165,7 @@ def _span(span: Any, times: Floats) -> tuple[float, float]:
             raise InputError(f"all events are at one instant, {first:.15g}, so they have no rate: give a span")
         start, end = first, last + typical_step(times)
     else:
-        ends = read_times(as_column(span, "span"), "span")[0]
+        ends = read_times(as_column(span, "span"), "span", timezone)
         if len(ends) != 2 or not ends[0] < ends[1]:
             raise InputError(f"span must be (start, end) with the start before the end, not {span!r}")
         start, end = ends.tolist()

@@ -1,30 +1,56 @@
 """`FitResult`: a fitted log, in the user's own node ids and times."""
 
+from collections.abc import Sequence
+from dataclasses import astuple
 from functools import cached_property
 from os import PathLike
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
+from stream_lnet.compiled import serial_blas
 from stream_lnet.errors import InputError
-from stream_lnet.messages.columns import as_array, read_ids, read_times
+from stream_lnet.messages.alerts import Alert
+from stream_lnet.messages.columns import as_array, as_column, read_ids, read_times
 from stream_lnet.model.counts import Floats
 from stream_lnet.model.estimate import Convergence, Estimate
+from stream_lnet.model.outliers import Outlier
 from stream_lnet.offline import storage
+from stream_lnet.offline.changes import Evidence, explain_changes
 from stream_lnet.offline.inputs import Network
 from stream_lnet.offline.names import Names, Node
+from stream_lnet.stream.frames import (
+    ByNode,
+    Library,
+    Role,
+    alerts_table,
+    check_choice,
+    embeddings_table,
+    in_library,
+    most_similar,
+    numbered,
+)
 
 
 class FitResult:
     """What `stream_lnet.fit` and `FitResult.load` return.
 
-    Times are numbers in the unit of the fitted times, or Unix seconds if those were dates; methods take dates too.
-    Ids are integers if all the fitted ones were whole numbers, and otherwise text.
+    `change_times` and the frames have times as they were given: dates come back as dates, in their zone. Elsewhere
+    times are numbers in the unit of the fitted times, or Unix seconds if those were dates; methods take dates too.
+    Ids are integers if all the fitted ones were whole numbers, and otherwise text. Frames are pandas' if the fitted
+    columns were, and otherwise polars'; ``library`` chooses.
     """
 
-    def __init__(self, network: Network, estimate: Estimate) -> None:
-        self._network, self._estimate = network, estimate
+    def __init__(
+        self,
+        network: Network,
+        estimate: Estimate,
+        changes: Evidence | list[Alert] | None = None,
+        outliers: Sequence[Outlier] = (),
+    ) -> None:
+        self._network, self._estimate, self._changes, self._outliers = network, estimate, changes, outliers
 
     def __repr__(self) -> str:
         network = self._network
@@ -35,6 +61,21 @@ class FitResult:
     def change_points(self) -> Floats:
         """(intervals - 1,) the inner boundaries. An event at a boundary belongs to the later interval."""
         return self._estimate.edges[1:-1].copy()
+
+    @property
+    def change_times(self) -> list[Any]:
+        """The change points as the times were given: as datetimes if those were dates."""
+        return self._network.clock.column(self.change_points).to_list()
+
+    @property
+    def changes(self) -> list[Alert]:
+        """Who changed at each change point, and how. Empty if the paper's method left its bins unmerged."""
+        if self._changes is None:
+            raise InputError("this model was saved by a release that kept no account of its changes: fit the log again")
+        if isinstance(self._changes, Evidence):
+            with serial_blas():
+                self._changes = explain_changes(self._network, self._estimate, self._changes)
+        return list(self._changes)
 
     @property
     def intervals(self) -> Floats:
@@ -53,18 +94,18 @@ class FitResult:
 
     @property
     def convergence(self) -> Convergence:
-        """Of the last fit: `converged`, `iterations`, `log_likelihood`, `history`, `step` and `diverged_steps`."""
+        """Of the last fit: `converged`, `iterations`, `log_likelihood`, `history`, and the paper's constants."""
         return self._estimate.convergence
 
     @cached_property
     def source_embeddings(self) -> dict[Node, Floats]:
         """Each node's vector as a source, of shape (source rank,)."""
-        return dict(zip(self._network.sources.ids, self._estimate.factors.source_factors.copy(), strict=True))
+        return ByNode(zip(self._network.sources.ids, self._estimate.factors.source_factors.copy(), strict=True))
 
     @cached_property
     def target_embeddings(self) -> dict[Node, Floats]:
         """Each node's vector as a target, of shape (target rank,)."""
-        return dict(zip(self._network.targets.ids, self._estimate.factors.target_factors.copy(), strict=True))
+        return ByNode(zip(self._network.targets.ids, self._estimate.factors.target_factors.copy(), strict=True))
 
     @property
     def temporal_embeddings(self) -> Floats:
@@ -77,7 +118,7 @@ class FitResult:
         Outside the span it is the mean rate of the nearest interval. In a log without self-loops, theirs is 0.
         """
         estimate = self._estimate
-        sources, targets, times = _broadcast(self._pairs(source, target) | {"time": _times(time, "time")})
+        sources, targets, times = _broadcast(self._pairs(source, target) | {"time": self._times(time, "time")})
         interval = np.searchsorted(estimate.edges[1:-1], times, side="right")
         volume = np.r_[1, estimate.volume, 1][np.searchsorted(estimate.volume_edges, times, side="right")]
         return self._mean_rate(sources, targets, interval) * volume
@@ -86,8 +127,8 @@ class FitResult:
         """The expected number of events from `start` to `end`, by default over the span: the integral of `rate`."""
         edges = self._estimate.edges
         window = {
-            "start": _times(edges[0] if start is None else start, "start"),
-            "end": _times(edges[-1] if end is None else end, "end"),
+            "start": self._times(edges[0] if start is None else start, "start"),
+            "end": self._times(edges[-1] if end is None else end, "end"),
         }
         sources, targets, starts, ends = _broadcast(self._pairs(source, target) | window)
         if (ends < starts).any():
@@ -102,20 +143,17 @@ class FitResult:
         return total[()]
 
     def partners(
-        self, node: Any, time: Any = None, *, top: int = 10, role: Literal["source", "target"] = "source"
+        self, node: Any, time: Any = None, *, top: int = 10, role: Role = "source"
     ) -> list[tuple[Node, float]]:
         """The `top` most likely partners of a node in the given role, with their rates, the highest first.
 
         The rates are those at `time`, or by default the means over the span. A node is not its own partner.
         """
-        if role not in ("source", "target"):
-            raise InputError(f'role must be "source" or "target", not {role!r}')
-        if not isinstance(top, int | np.integer) or top < 1:
-            raise InputError(f"top must be a whole number of at least 1, not {top!r}")
+        check_choice(role, top)
         network, edges = self._network, self._estimate.edges
         own, others = (network.sources, network.targets)[:: 1 if role == "source" else -1]
         row = _rows(own, node, role)
-        if row.ndim or (time is not None and _times(time, "time").ndim):
+        if row.ndim or (time is not None and self._times(time, "time").ndim):
             raise InputError("partners takes one node and one time")
         source, target = (node, others.ids) if role == "source" else (others.ids, node)
         rates = (
@@ -125,14 +163,64 @@ class FitResult:
         order = (order if network.kind == "bipartite" else order[order != row])[:top]
         return list(zip(others.ids.gather(order), rates[order].tolist(), strict=True))
 
+    def similar(self, node: Any, *, top: int = 10, role: Role = "source") -> list[tuple[Node, float]]:
+        """The `top` nodes whose embedding in that role is most like this node's, with the cosine between the two."""
+        check_choice(role, top)
+        names, vectors = self._side(role)
+        if (row := _rows(names, node, role)).ndim:
+            raise InputError("similar takes one node")
+        return [(names.ids[other], cosine) for other, cosine in most_similar(vectors, int(row), top)]
+
+    def changes_frame(self, library: Library | None = None) -> Any:
+        """A row for each of `changes`, with the columns of `NetworkMonitor.alerts_frame`."""
+        network = self._network
+        ids = network.sources.ids.dtype if network.sources.ids.dtype == network.targets.ids.dtype else pl.String
+        return in_library(alerts_table(self.changes, network.clock, ids), library or network.library)
+
+    def intervals_frame(self, library: Library | None = None) -> Any:
+        """A row for each interval: ``start``, ``end`` and its embedding, ``temporal_0`` and so on."""
+        start, end = map(self._network.clock.column, self.intervals.T)
+        table = pl.DataFrame({"start": start, "end": end, **numbered("temporal", self.temporal_embeddings)})
+        return in_library(table, library or self._network.library)
+
+    def embeddings_frame(self, role: Role = "source", library: Library | None = None) -> Any:
+        """A row for each node: ``node`` and its embedding in that role, ``source_0`` and so on."""
+        check_choice(role)
+        names, vectors = self._side(role)
+        return in_library(embeddings_table(names.ids, vectors, role), library or self._network.library)
+
+    def outliers_frame(self, library: Library | None = None) -> Any:
+        """A row for each count that was cut down: ``source``, ``target``, ``time``, ``count`` and what was ``kept``."""
+        network = self._network
+        source, target, time, count, kept = np.reshape([astuple(each) for each in self._outliers], (-1, 5)).T
+        ends = {
+            "source": network.sources.ids.gather(source.astype(int)),
+            "target": network.targets.ids.gather(target.astype(int)),
+        }
+        table = pl.DataFrame({**ends, "time": network.clock.column(time), "count": count, "kept": kept})
+        return in_library(table, library or network.library)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write a versioned NumPy archive, without pickle, to exactly this path."""
-        storage.save(path, self._network, self._estimate)
+        changes = None if self._changes is None else self.changes
+        storage.save(path, self._network, self._estimate, changes, self._outliers)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "FitResult":
         """Read what `save` wrote. A damaged or too new file raises a `StreamLnetError` that says so."""
         return cls(*storage.load(path))
+
+    def _side(self, role: Role) -> tuple[Names, Floats]:
+        network, factors = self._network, self._estimate.factors
+        return (
+            (network.sources, factors.source_factors) if role == "source" else (network.targets, factors.target_factors)
+        )
+
+    def _times(self, values: Any, name: str) -> Floats:
+        if len(getattr(values, "shape", ())) == 1 or hasattr(values, "to_pylist"):  # as a column, which keeps its zone
+            return read_times(as_column(values, name), name, self._network.timezone)
+        times = as_array(values)
+        return read_times(times.ravel(), name, self._network.timezone).reshape(times.shape)
 
     def _pairs(self, source: Any, target: Any) -> dict[str, NDArray]:
         network = self._network
@@ -153,11 +241,6 @@ class FitResult:
 def _rows(names: Names, values: Any, role: str) -> NDArray[np.int32]:
     ids = as_array(values)
     return names.rows(read_ids(ids.ravel(), role), role).reshape(ids.shape)
-
-
-def _times(values: Any, name: str) -> Floats:
-    times = as_array(values)
-    return read_times(times.ravel(), name)[0].reshape(times.shape)
 
 
 def _broadcast(arrays: dict[str, NDArray]) -> tuple[NDArray, ...]:

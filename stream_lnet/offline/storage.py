@@ -3,7 +3,9 @@
 import io
 import json
 import zipfile
+from collections.abc import Sequence
 from dataclasses import asdict, fields
+from importlib.util import find_spec
 from os import PathLike
 from typing import Any
 
@@ -12,27 +14,42 @@ import polars as pl
 
 from stream_lnet.errors import CheckpointError
 from stream_lnet.files import read_file, replace_file
+from stream_lnet.messages.alerts import Alert
 from stream_lnet.model.estimate import Convergence, Estimate
 from stream_lnet.model.factors import Factors
+from stream_lnet.model.outliers import Outlier
 from stream_lnet.offline.inputs import Network
 from stream_lnet.offline.names import Names
+from stream_lnet.stream.frames import Clock
 
-FORMAT, VERSION = "stream_lnet fit", 1
+FORMAT, VERSION = "stream_lnet fit", 2
 _FACTORS = [field.name for field in fields(Factors)]
 _TIMES = ["edges", "volume_edges", "volume", "ceilings"]
 
+Stored = tuple[Network, Estimate, list[Alert] | None, list[Outlier]]
 
-def save(path: str | PathLike[str], network: Network, estimate: Estimate) -> None:
+
+def save(
+    path: str | PathLike[str],
+    network: Network,
+    estimate: Estimate,
+    changes: list[Alert] | None,
+    outliers: Sequence[Outlier],
+) -> None:
     header = {
         "format": FORMAT,
         "version": VERSION,
         "kind": network.kind,
         "self_loops": network.self_loops,
-        "dated": network.dated,
+        "clock": asdict(network.clock),
+        "timezone": network.timezone,
+        "library": network.library,
         "sources": network.sources.ids.to_list(),
         "targets": network.targets.ids.to_list() if network.kind == "bipartite" else None,
         "shrinkage": estimate.shrinkage,
         "convergence": asdict(estimate.convergence),
+        "changes": None if changes is None else [alert.model_dump() for alert in changes],
+        "outliers": [asdict(outlier) for outlier in outliers],
     }
     arrays = {name: getattr(estimate.factors, name) for name in _FACTORS}
     arrays |= {name: getattr(estimate, name) for name in _TIMES}
@@ -41,7 +58,7 @@ def save(path: str | PathLike[str], network: Network, estimate: Estimate) -> Non
     replace_file(path, file.getvalue())
 
 
-def load(path: str | PathLike[str]) -> tuple[Network, Estimate]:
+def load(path: str | PathLike[str]) -> Stored:
     file = io.BytesIO(read_file(path))
     try:
         with zipfile.ZipFile(file) as archive:
@@ -53,9 +70,22 @@ def load(path: str | PathLike[str]) -> tuple[Network, Estimate]:
                     f"{path} has format version {header['version']}, and this release reads up to {VERSION}: "
                     "upgrade stream-lnet"
                 )
-            return _restore(header, {name: _array(archive, name).astype(np.float64) for name in _FACTORS + _TIMES})
+            arrays = {name: _array(archive, name).astype(np.float64) for name in _FACTORS + _TIMES}
+            return _restore(_from_version_1(header) if header["version"] == 1 else header, arrays)
     except (zipfile.BadZipFile, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
         raise CheckpointError(f"{path} is damaged, or is not a model saved by stream_lnet: {error}") from None
+
+
+def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
+    """It read all dates in UTC, cut no count down, and kept nothing from which to explain its changes."""
+    added = {
+        "clock": {"dated": header["dated"]},
+        "timezone": None,
+        "library": "polars",
+        "changes": None,
+        "outliers": [],
+    }
+    return header | added
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -63,7 +93,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
 
 
-def _restore(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Network, Estimate]:
+def _restore(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Stored:
     sources = Names(pl.Series(header["sources"]))
     targets = sources if header["targets"] is None else Names(pl.Series(header["targets"]))
     first, second, third = arrays["core"].shape
@@ -81,10 +111,16 @@ def _restore(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Net
     for name, array in arrays.items():
         if array.shape != shapes.get(name, array.shape) or not np.isfinite(array).all():
             raise ValueError(f"its array {name} has the wrong shape, or is not finite")
-    convergence = Convergence(**header["convergence"] | {"history": tuple(header["convergence"]["history"])})
+    convergence = Convergence(
+        **{name: tuple(value) if isinstance(value, list) else value for name, value in header["convergence"].items()}
+    )
+    library = header["library"] if find_spec("pandas") else "polars"
+    clock = Clock(**header["clock"])
     factors = Factors(*(arrays[name] for name in _FACTORS))
     times = {name: arrays[name] for name in _TIMES}
     return (
-        Network(sources, targets, header["kind"], header["self_loops"], header["dated"]),
+        Network(sources, targets, header["kind"], header["self_loops"], clock, header["timezone"], library),
         Estimate(factors, shrinkage=header["shrinkage"], convergence=convergence, **times),
+        None if header["changes"] is None else [Alert.model_validate(alert) for alert in header["changes"]],
+        [Outlier(**outlier) for outlier in header["outliers"]],
     )

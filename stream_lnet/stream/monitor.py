@@ -1,8 +1,10 @@
 """`NetworkMonitor`: the engine as a river estimator."""
 
 import logging
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from os import PathLike
 from typing import Any, Self
@@ -10,20 +12,38 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 from river import base
+from scipy import ndimage
 
 from stream_lnet.errors import CheckpointError, InputError
 from stream_lnet.files import read_file, replace_file
 from stream_lnet.messages.alerts import Alert
 from stream_lnet.messages.batch import EventBatch, Rejection
-from stream_lnet.messages.records import Record, batch_of, read_frame, read_pair, read_record
+from stream_lnet.messages.columns import pick_columns, read_id
+from stream_lnet.messages.records import Record, batch_of, read_columns, read_pair, read_pairs, read_record
 from stream_lnet.messages.times import format_duration, parse_duration
 from stream_lnet.messages.updates import Update
+from stream_lnet.stream import queries
 from stream_lnet.stream.engine import Engine
 from stream_lnet.stream.forecast.contacts import Tally
+from stream_lnet.stream.frames import (
+    ByNode,
+    Library,
+    Role,
+    Style,
+    alerts_table,
+    check_choice,
+    column_for,
+    embeddings_table,
+    first_of,
+    in_library,
+    library_of,
+)
 from stream_lnet.stream.ingest.clock import bin_of
-from stream_lnet.stream.settings import SCOPES, checked_settings, network_kind, scopes_of
+from stream_lnet.stream.settings import SCOPES, EngineSettings, checked_settings, network_kind, scopes_of
 
 BATCH_EVENTS = 100_000  # given to the engine at once: spreads its cost a call, and bounds what waits in open bins
+HELD_SHARE = 16  # while the engine holds events, it is given more once they are this many times those pending
+LATE_SHARE = 0.01  # of a frame's rows: more are no stragglers, but the wrong order
 _AS_GIVEN = ("false_alert_rate", "window_bins", "warm_up_bins", "ranks", "top_nodes", "max_nodes", "timezone")
 
 _log = logging.getLogger(__name__)
@@ -114,6 +134,8 @@ class NetworkMonitor(base.AnomalyDetector):
         self._engine = Engine(settings)
         self._pending: list[Record] = []  # events that can close no bin, and so need not be handed over yet
         self._tally = Tally()  # of the same
+        self._opening = Tally()  # the first events, until a bin has closed
+        self._style = Style()
         self._handed = 0
         self._last_bin = -np.inf
 
@@ -127,32 +149,95 @@ class NetworkMonitor(base.AnomalyDetector):
         self._pending.append(record)
         self._tally.add(record[0], record[1], record[3])
         engine, settings = self._engine, self._engine.settings
+        if self._style.time is None:
+            self._note_style(x["source"], x["target"], x["time"], self._style.library)
+        if self._is_opening():
+            self._opening.add(record[0], record[1], record[3])
         reached = bin_of(record[2] - settings.grace_period, settings.bin_width)
         if (watermark := engine.watermark) is None:
             due = reached != self._last_bin
         else:
-            due = reached > bin_of(watermark, settings.bin_width) or engine.held > 0
+            due = reached > bin_of(watermark, settings.bin_width)
+        if held := engine.held:  # each hand-over costs time in proportion to those
+            due = len(self._pending) * HELD_SHARE >= held
         self._last_bin = reached
         if due or len(self._pending) >= BATCH_EVENTS:
             self._hand_over()
 
-    def learn_many(self, X: Any) -> None:
+    def learn_many(
+        self, X: Any, *, sort: bool = False, source: Any = None, target: Any = None, time: Any = None, count: Any = None
+    ) -> None:
         """Take the rows of a pandas, polars or pyarrow table, or of a mapping of columns, as `learn_one` would.
 
-        Rows count as arriving in their order, so sort an old log by time first.
+        Rows count as arriving in their order, unless ``sort`` puts them in that of time. If many would be late, a
+        warning comes before any is taken. The other keywords name columns that have other names.
         """
+        columns = pick_columns(X, {"source": source, "target": target, "time": time, "count": count})
+        events = read_columns(columns, self.timezone)
+        events = events.sorted() if sort else events
+        if (late := _late_rows(events.time, self._engine.settings)) > LATE_SHARE * len(events):
+            warnings.warn(
+                f"The rows are not in time order: about {late / len(events):.0%} of them would be dropped as late. "
+                "Call learn_many(frame, sort=True), or give a longer grace.",
+                stacklevel=2,
+            )
         self._hand_over()
-        events = read_frame(X, self._handed, self.timezone)
+        if len(events):
+            self._note_style(*(first_of(columns[role]) for role in ("source", "target", "time")), library_of(X))
+        events = replace(events, origin=events.origin + self._handed)
         for start in range(0, len(events), BATCH_EVENTS):
             self._add(events.rows(slice(start, start + BATCH_EVENTS)))
+        if self._is_opening():
+            first = events.rows(slice(BATCH_EVENTS))
+            for event in zip(first.source, first.target, first.count.tolist(), strict=True):
+                self._opening.add(*event)
 
     def score_one(self, x: Mapping[Any, Any]) -> float:
         """How surprising an edge is: minus the log of its pair's share of the next events, as forecast.
 
-        Every event learned so far counts, also in bins that are still open.
-        Only ``source`` and ``target`` are read. It is 0 until the first bin has closed.
+        Every event learned so far counts, also in bins that are still open. Only ``source`` and ``target`` are read.
+        Until a bin has closed it rests on plain counts, and with none of those it is 0.
         """
-        return 0.0 - (self._engine.log_share(*read_pair(x), self._tally) or 0.0)
+        pair = read_pair(x)
+        if (share := self._engine.log_share(*pair, self._tally)) is None:
+            share = queries.opening_log_share(self._opening, *pair, self.undirected)
+        return 0.0 - share
+
+    def score_many(self, X: Any, *, source: Any = None, target: Any = None) -> Any:
+        """Return `score_one` of each row: a series for a pandas or polars frame, else an array. Nothing is learned."""
+        pairs = read_pairs(pick_columns(X, {"source": source, "target": target}))
+        if self._engine.parts.tracker.fits:
+            shares = queries.log_shares(self._engine, *pairs, self._tally)
+        else:
+            rows = zip(*pairs, strict=True)
+            shares = np.array([queries.opening_log_share(self._opening, *pair, self.undirected) for pair in rows])
+        return column_for(X, 0.0 - shares, "score")
+
+    def similar(self, node: Any, *, top: int = 10, role: Role = "source") -> list[tuple[Any, float]]:
+        """Return the `top` nodes whose embedding in that role is most like this node's, each with the cosine."""
+        check_choice(role, top)
+        return self._styled(queries.similar(self._engine, str(read_id(node)), role, top))
+
+    def partners(self, node: Any, *, top: int = 10, role: Role = "source") -> list[tuple[Any, float]]:
+        """Return the `top` likeliest partners of a node in that role, each with its share of the node's next events."""
+        check_choice(role, top)
+        return self._styled(queries.partners(self._engine, str(read_id(node)), role, top, self._tally))
+
+    def alerts_frame(self, library: Library | None = None, *, latest: bool = False) -> Any:
+        """Return a row for each of `alerts`, or for the ``latest`` message of each incident.
+
+        The frame is pandas' if the events were, and otherwise polars'. Times and ids are as the events had them.
+        """
+        alerts = list({alert.id: alert for alert in self.alerts}.values()) if latest else self.alerts
+        clock = self._style.clock(self.timezone, self._engine.newest_time)
+        ids = self._style.ids([entry.node for alert in alerts for entry in alert.nodes]).dtype
+        return in_library(alerts_table(alerts, clock, ids), library or self._style.library)
+
+    def embeddings_frame(self, role: Role = "source", library: Library | None = None) -> Any:
+        """Return a row for each node that has the role in the window: ``node``, ``source_0`` and so on."""
+        check_choice(role)
+        nodes, vectors = queries.embedded(self._engine, role)
+        return in_library(embeddings_table(self._style.ids(nodes), vectors, role), library or self._style.library)
 
     def flush(self) -> None:
         """Close the open bins, as the end of a log does."""
@@ -166,13 +251,13 @@ class NetworkMonitor(base.AnomalyDetector):
 
     @property
     def source_embeddings(self) -> dict[str, NDArray[np.float32]]:
-        """The vector of each node that sends in the window. Successive fits are aligned."""
-        return self._embeddings("source")
+        """The vector of each node that sends in the window, by text or number. Successive fits are aligned."""
+        return ByNode(zip(*queries.embedded(self._engine, "source"), strict=True))
 
     @property
     def target_embeddings(self) -> dict[str, NDArray[np.float32]]:
         """The vector of each node that receives in the window."""
-        return self._embeddings("target")
+        return ByNode(zip(*queries.embedded(self._engine, "target"), strict=True))
 
     @property
     def temporal_embedding(self) -> NDArray[np.float32]:
@@ -208,14 +293,18 @@ class NetworkMonitor(base.AnomalyDetector):
         return {**vars(self), "_engine": self._engine.to_bytes()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(timezone=None, scope=None, _tally=Tally())  # which the first release did not have
+        # The first release did not have these.
+        vars(self).update(timezone=None, scope=None, _tally=Tally(), _opening=Tally(), _style=Style())
         vars(self).update(state, _engine=Engine.from_bytes(state["_engine"]))
 
-    def _embeddings(self, role: str) -> dict[str, NDArray[np.float32]]:
-        if (embeddings := self._engine.embeddings()) is None:
-            return {}
-        rows = zip(embeddings.nodes, getattr(embeddings, role), strict=True)
-        return {node: row for node, row in rows if not np.isnan(row[0])}
+    def _note_style(self, source: Any, target: Any, time: Any, library: Library) -> None:
+        self._style = Style(time, all(isinstance(read_id(node), int) for node in (source, target)), library)
+
+    def _styled(self, ranking: list[tuple[str, float]]) -> list[tuple[Any, float]]:
+        return list(zip(self._style.ids([node for node, _ in ranking]), (value for _, value in ranking), strict=True))
+
+    def _is_opening(self) -> bool:
+        return not self._engine.parts.tracker.fits and len(self._opening.pairs) < BATCH_EVENTS
 
     def _hand_over(self) -> None:
         if self._pending:
@@ -233,9 +322,19 @@ class NetworkMonitor(base.AnomalyDetector):
                 _log.warning(
                     "Event %d is rejected: %s. `rejected` counts all such.", rejection.origin, rejection.detail
                 )
-            self.rejected[rejection.reason] += 1
+            self.rejected[rejection.reason] += rejection.events
         for update in updates:
             self.alerts += update.alerts
+        if self._opening.total and self._engine.parts.tracker.fits:
+            self._opening = Tally()
+
+
+def _late_rows(time: NDArray[np.float64], settings: EngineSettings) -> int:
+    """Estimate the rows whose bin earlier rows will have closed. A stray time, which is set aside, closes none."""
+    if (time[1:] >= time[:-1]).all():
+        return 0
+    clock = np.maximum.accumulate(ndimage.median_filter(time, size=5, mode="mirror"))
+    return int((time // settings.bin_width < (clock - settings.grace_period) // settings.bin_width).sum())
 
 
 def _duration(name: str, value: str | float | timedelta) -> float:

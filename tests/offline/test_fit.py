@@ -150,8 +150,8 @@ def test_a_damaged_or_later_file_is_refused(result, tmp_path):
     with pytest.raises(StreamLnetError, match="damaged"):
         FitResult.load(path)
     header = io.BytesIO()
-    np.save(header, np.frombuffer(json.dumps({"format": "stream_lnet fit", "version": 2}).encode(), np.uint8))
+    np.save(header, np.frombuffer(json.dumps({"format": "stream_lnet fit", "version": 99}).encode(), np.uint8))
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("header.npy", header.getvalue())
-    with pytest.raises(StreamLnetError, match=r"version 2.*upgrade"):
+    with pytest.raises(StreamLnetError, match=r"version 99.*upgrade"):
         FitResult.load(path)

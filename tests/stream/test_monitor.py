@@ -1,15 +1,19 @@
 import copy
 import inspect
-from datetime import timedelta
+import warnings
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from river import anomaly, compose
 from river.checks import common
 
 from stream_lnet import NetworkMonitor, StreamLnetError
+from stream_lnet.stream.engine import Engine
 from stream_lnet.stream.settings import EngineSettings
 from tests.streams import CALM, alerts_in, engine_for, events_of, replay, story
 
@@ -202,3 +206,105 @@ def test_a_missing_column_is_named():
 def test_a_bad_setting_is_named_with_its_bound(settings, message):
     with pytest.raises(ValueError, match=message):
         NetworkMonitor(**{"bin_width": 1} | settings)
+
+
+def test_a_shuffled_frame_warns_before_any_row_is_taken_and_can_be_sorted(expected):
+    monitor, shuffled = NetworkMonitor("1m"), FRAME.sample(frac=1, random_state=0)
+    with warnings.catch_warnings(action="error"):
+        with pytest.raises(UserWarning, match=r"about [89]\d% of them would be dropped as late.*sort=True"):
+            monitor.learn_many(shuffled)
+        monitor.learn_many(shuffled, sort=True)
+    assert (monitor.alerts, monitor.rejected) == (expected, {})
+
+
+def test_disorder_within_the_grace_and_a_stray_date_get_no_warning():
+    time = FRAME.time + np.random.default_rng(0).uniform(0, 50, len(FRAME))
+    time[100] = 4e9
+    with warnings.catch_warnings(action="error"):
+        assert "late" not in learned(FRAME.assign(time=time)[:2000]).rejected
+
+
+def test_columns_may_have_other_names(expected):
+    monitor, renamed = NetworkMonitor("1m"), FRAME.set_axis(["a", "b", "at"], axis=1)
+    monitor.learn_many(renamed, source="a", target="b", time="at")
+    assert monitor.alerts == expected
+    assert monitor.score_many(renamed[:1], source="a", target="b")[0] == pytest.approx(monitor.score_one(ROWS[0]))
+
+
+@pytest.mark.parametrize("kind", [{}, {"undirected": True}, {"bipartite": True}], ids=str)
+@pytest.mark.parametrize("rows", [100, 2000])
+def test_many_scores_are_those_of_one_by_one(kind, rows):
+    monitor = learned(FRAME[:rows], **kind)
+    for row in ROWS[rows : rows + 20]:
+        monitor.learn_one(row)
+    asked = pd.concat([FRAME[rows : rows + 60], pd.DataFrame({"source": [999, 1], "target": [1, 999]})])
+    scores = monitor.score_many(asked)
+    assert scores.index.equals(asked.index)
+    assert scores.tolist() == pytest.approx([monitor.score_one(row) for row in asked.to_dict("records")])
+    assert monitor.score_many(pl.from_pandas(asked)).to_list() == scores.tolist()
+    assert (scores.min() > 0, len(monitor.score_many(asked[:0]))) == (True, 0)
+
+
+@pytest.mark.parametrize("role", ["source", "target"])
+def test_similar_nodes_and_likely_partners_are_in_the_nodes_group(role):
+    monitor = learned(FRAME[FRAME.time < START + 20 * 60])
+    for ranking in (monitor.similar(7, top=5, role=role), monitor.partners("7", top=5, role=role)):
+        nodes, values = map(list, zip(*ranking, strict=True))
+        assert (set(CALM.group[nodes]), 7 in nodes, values) == ({CALM.group[7]}, False, sorted(values)[::-1])
+    assert sum(share for _, share in monitor.partners(7, top=100, role=role)) == pytest.approx(1)
+    with pytest.raises(ValueError, match=f"{role} 'zoe' has no embedding"):
+        monitor.partners("zoe", role=role)
+    with pytest.raises(ValueError, match="no bin has closed yet"):
+        monitor.clone().similar(7)
+
+
+def test_integer_ids_are_keys_and_come_back_as_integers():
+    monitor = learned(FRAME[:2000])
+    vectors = monitor.source_embeddings
+    assert vectors[7] is vectors["7"] is vectors.get(np.int64(7))
+    assert (7 in vectors, "07" in vectors, 999 in vectors, "7" in list(vectors)) == (True, False, False, True)
+    joined = FRAME[:1].merge(monitor.embeddings_frame(), left_on="source", right_on="node")
+    assert np.array_equal(joined.filter(like="source_").iloc[0], vectors[ROWS[0]["source"]])
+    assert learned(pl.from_pandas(FRAME[:2000].astype(str))).embeddings_frame("target")["node"].dtype == pl.String
+
+
+@pytest.mark.parametrize(("zone", "timezone"), [("Asia/Tokyo", None), (None, "Asia/Tokyo"), ("UTC", "Asia/Tokyo")])
+def test_the_frame_of_alerts_has_dates_in_the_users_zone(zone, timezone, expected):
+    dates = pd.to_datetime(FRAME.time, unit="s", utc=True).dt.tz_convert(zone or timezone)
+    monitor = learned(FRAME.assign(time=dates if zone else dates.dt.tz_localize(None)), timezone=timezone)
+    (row,) = monitor.alerts_frame().itertuples()
+    change = datetime.fromtimestamp(expected[0].change_time, ZoneInfo("Asia/Tokyo"))
+    assert row.change_time.isoformat() == (change if zone else change.replace(tzinfo=None)).isoformat()
+    assert (row.summary, row.ended_time is pd.NaT) == (monitor.alerts[0].summary, True)
+    assert row.nodes == [int(entry.node) for entry in expected[0].nodes]
+    monitor.alerts.append(expected[0].model_copy(update={"status": "revised"}))
+    assert monitor.alerts_frame("polars", latest=True)["status"].to_list() == ["revised"]
+    assert list(monitor.clone().alerts_frame().columns) == list(monitor.alerts_frame().columns)
+
+
+def test_inside_a_quantile_filter_about_the_stated_share_is_flagged_from_the_start():
+    rows = pd.DataFrame(vars(story(bins=5, events=1200).events())).set_axis(["a", "b", "time"], axis=1)
+    guard = anomaly.QuantileFilter(NetworkMonitor(1), q=0.9)
+    pipeline, flagged = compose.Renamer({"a": "source", "b": "target"}) | guard, []
+    for row in rows[:5400].to_dict("records"):
+        flagged.append(guard.classify(pipeline.score_one(row)))
+        pipeline.learn_one(row)
+    assert np.reshape(flagged, (9, -1)).mean(axis=1).max() < 0.3
+    assert 0.05 < np.mean(flagged) < 0.2
+    assert guard.anomaly_detector.warm_up > 0
+
+
+def test_a_pipeline_takes_whole_frames(expected):
+    monitor = NetworkMonitor("1m")
+    (compose.Select("source", "target", "time") | monitor).learn_many(FRAME.assign(count=-1))
+    assert monitor.alerts == expected
+
+
+def test_events_that_follow_a_jump_in_time_are_handed_over_in_growing_batches(monkeypatch):
+    monitor, sizes = learned(pd.DataFrame(vars(story(bins=6, events=5000, bin_width=60.0).events()))), []
+    add = Engine.add
+    monkeypatch.setattr(Engine, "add", lambda self, batch: sizes.append(len(batch)) or add(self, batch))
+    for row in ROWS[:2000]:
+        monitor.learn_one(row | {"time": 1e6})
+    assert monitor._engine.held > 1800
+    assert len(sizes) < 150

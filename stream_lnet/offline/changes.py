@@ -1,0 +1,150 @@
+"""Who changed at each boundary of a fit, and which earlier interval each one resembles, by the detector's own code."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_lnet.messages.alerts import Alert
+from stream_lnet.model.counts import Floats
+from stream_lnet.model.estimate import Estimate
+from stream_lnet.model.timeline import Timeline
+from stream_lnet.offline.inputs import Network
+from stream_lnet.offline.shifts import Shift
+from stream_lnet.stream.bins import Bin
+from stream_lnet.stream.fit.damping import WeightedBin, damp, dispersion
+from stream_lnet.stream.incidents.clusters import PART
+from stream_lnet.stream.incidents.ids import alert_id
+from stream_lnet.stream.incidents.movers import explain
+from stream_lnet.stream.incidents.regime_store import RegimeStore
+from stream_lnet.stream.ingest.pairs import sum_by_pair
+from stream_lnet.stream.merging import PLAUSIBLE_NATS
+from stream_lnet.stream.scores.group.contrast import contrast
+from stream_lnet.stream.scores.group.groups import better_groups, draw_groups
+from stream_lnet.stream.scores.group.views import all_views
+from stream_lnet.stream.scores.standardise import tail_evidence
+from stream_lnet.stream.settings import EngineSettings
+
+STRETCHES = 8  # of an interval, which stand in for its bins: enough to measure the noise
+NEAR_EVENTS = 20_000  # on either side of a boundary; a change that needs more to be placed is hardly placed at all
+SAME_REGIME = 0.5  # of a change's size: an interval that is further than this from an earlier one is no return to it
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What explaining needs of the events. It is kept in their place, so that a fit explains only when asked."""
+
+    parts: list[list[Bin]]  # by interval: its events in stretches of equal size, between the network's slots
+    # By boundary: the times of the events near it, between its intervals' outer ends, and for each gap between those
+    # the log-likelihood of a boundary there, less that of the one that was found.
+    profiles: list[tuple[Floats, Floats]]
+
+    @classmethod
+    def of(cls, network: Network, timeline: Timeline, estimate: Estimate) -> Self:
+        intervals = timeline.rows(estimate.edges)
+        parts = [_parts(network, timeline, rows) for rows in intervals] if len(intervals) > 1 else []
+        return cls(parts, [_profile(timeline, estimate, *sides, at) for at, sides in enumerate(pairwise(intervals))])
+
+
+def explain_changes(network: Network, estimate: Estimate, evidence: Evidence) -> list[Alert]:
+    """Return an alert for each boundary: as a regrouping, or as a shift of traffic if that accounts for as much."""
+    kind, nodes, edges = network.kind, network.nodes, estimate.edges.tolist()
+    settings, store, slots = EngineSettings(bin_width=1, kind=kind), RegimeStore(kind), len(nodes)
+    positions = np.nan_to_num(np.hstack(network.by_slot(estimate.factors)))
+    regime, latest, alerts = 0, dict[int, list[WeightedBin]](), []
+
+    def names(chosen: NDArray) -> list[str]:
+        return [nodes[slot] for slot in chosen.tolist()]
+
+    for number, (old, new) in enumerate(pairwise(map(_weighted, evidence.parts)), 1):
+        noise, ungrouped = max(dispersion(old), dispersion(new), 1.0), np.full(slots, -1, np.int32)
+        groups = better_groups(draw_groups(positions, old, slots), ungrouped, old, kind, noise) if old else None
+        groups = ungrouped if groups is None else groups
+        returns_to = store.recognise(new, old, regime, groups, noise)
+        store.remember(regime, groups, old)
+        latest[regime] = old
+        regrouping = explain(new, old, groups, noise, settings, names)
+        shift = Shift(new, old, slots, kind == "undirected") if old and new else None
+        if shift and shift.size > (1 - PART) * regrouping.size:
+            returns_to = _return_of_traffic(new, latest, regime, groups, noise, settings, shift.size)
+            fields, strength = shift.fields(returns_to, names, settings.top_nodes), shift.strength
+        else:
+            fields = regrouping.fields(returns_to, kind)
+            strength = max(contrast(view, new, old, noise).strength for view in all_views(groups, kind))
+        regime = max(latest) + 1 if returns_to is None else returns_to
+        times, support = evidence.profiles[number - 1]
+        plausible = np.flatnonzero(support >= -PLAUSIBLE_NATS * noise)
+        alerts.append(
+            Alert(
+                id=alert_id("", "structure", edges[number], edges[-1]),
+                status="raised",
+                change_time=edges[number],
+                change_time_earliest=min(float(times[plausible[0]]), edges[number]),
+                change_time_latest=max(float(times[plausible[-1] + 1]), edges[number]),
+                detected_time=edges[-1],
+                evidence=round(float(tail_evidence(strength, np.inf)), 1),
+                regime=regime,
+                first_detected_time=edges[-1],
+                **fields,
+            )
+        )
+    return alerts
+
+
+def _return_of_traffic(
+    new: list[WeightedBin],
+    latest: dict[int, list[WeightedBin]],
+    present: int,
+    groups: NDArray[np.int32],
+    noise: float,
+    settings: EngineSettings,
+    size: float,
+) -> int | None:
+    """Return the newest regime with both the traffic and the groups of ``new``. The store sees only the groups."""
+    for regime, bins in reversed(latest.items()):
+        if regime == present or not bins:
+            continue
+        if Shift(new, bins, len(groups), settings.kind == "undirected").size < SAME_REGIME * size and all(
+            contrast(view, new, bins, noise).displaced < SAME_REGIME * size for view in all_views(groups, settings.kind)
+        ):
+            return regime
+    return None
+
+
+def _parts(network: Network, timeline: Timeline, within: slice) -> list[Bin]:
+    bins: list[Bin] = []
+    for first, last in pairwise(np.unique(np.linspace(within.start, within.stop, STRETCHES + 1).astype(int))):
+        bins.append(
+            Bin(
+                len(bins),
+                *summed(network, timeline.source[first:last], timeline.target[first:last], timeline.count[first:last]),
+            )
+        )
+    return bins
+
+
+def summed(network: Network, source: NDArray, target: NDArray, count: Floats) -> tuple[NDArray, NDArray, NDArray]:
+    """Return events between rows of the factors as counts by pair of slots."""
+    source, target = source.astype(np.int32), (target + network.first_target).astype(np.int32)
+    if network.kind == "undirected":
+        source, target = np.minimum(source, target), np.maximum(source, target)
+    source, target, sums = sum_by_pair(source, target, np.array(count), network.first_target + len(network.targets))
+    return source, target, sums.astype(np.float32)
+
+
+def _weighted(bins: list[Bin]) -> list[WeightedBin]:
+    raw = dispersion([damp(each, 0, 1.0) for each in bins])
+    return [damp(each, each.index % 2, raw) for each in bins]
+
+
+def _profile(timeline: Timeline, estimate: Estimate, before: slice, after: slice, at: int) -> tuple[Floats, Floats]:
+    near = slice(max(before.start, after.start - NEAR_EVENTS), min(after.stop, after.start + NEAR_EVENTS))
+    edges, log_shares = estimate.edges, []
+    for interval, rows in enumerate((before, after), at):
+        rates = estimate.factors.log_rate(timeline.source[near], timeline.target[near], interval)
+        mean = max(timeline.count[rows].sum(), 1.0) / (edges[interval + 1] - edges[interval])
+        log_shares.append(np.minimum(rates, estimate.ceilings[interval]) - np.log(mean))
+    support = np.r_[0, np.cumsum((log_shares[0] - log_shares[1]) * timeline.count[near])]
+    return np.r_[edges[at], timeline.time[near], edges[at + 2]], support - support[after.start - near.start]

@@ -1,0 +1,83 @@
+"""Questions to an engine that change nothing in it: many scores at once, likely partners and similar nodes."""
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from stream_lnet.errors import InputError
+from stream_lnet.messages.text import quoted
+from stream_lnet.stream.engine import Engine
+from stream_lnet.stream.forecast.contacts import MEMORY_BINS, Tally
+from stream_lnet.stream.frames import Role, most_similar
+
+_UNMET = 100  # nodes taken to be still unseen, so that the first scores are not far below the later ones
+_CHUNK_PAIRS = 50_000  # bounds the temporary arrays to some tens of megabytes
+
+
+def log_shares(engine: Engine, source: pl.Series, target: pl.Series, pending: Tally) -> NDArray[np.float64]:
+    """Return `Engine.log_share` of each pair. The engine must have closed a bin."""
+    parts, kind = engine.parts, engine.settings.kind
+    contacts, nodes = parts.forecaster.contacts, parts.window.nodes
+    tallies = Tally.of_pairs(parts.intake.open_pairs()), pending
+    shares = [np.zeros(0)]
+    for first in range(0, len(source), _CHUNK_PAIRS):
+        sources, targets = (ends[first : first + _CHUNK_PAIRS].to_list() for ends in (source, target))
+        slots = nodes.find(sources, 0), nodes.find(targets, int(kind == "bipartite"))
+        counts = contacts.counts(*slots) * np.exp(-1 / MEMORY_BINS)
+        for tally in (tally for tally in tallies if tally.total):
+            counts += np.array([tally.of(*pair, kind) for pair in zip(sources, targets, strict=True)]).T[..., None]
+        shares.append(contacts.components(counts, parts.tracker.lift(*slots), kind == "undirected") @ contacts.weights)
+    return np.minimum(np.log(np.concatenate(shares)), 0.0)
+
+
+def opening_log_share(tally: Tally, source: str, target: str, undirected: bool) -> float:
+    """Return a pair's log share from plain counts, by Witten-Bell smoothing towards the activity of its ends.
+
+    It stands in for the forecast until a bin has closed. A constant would set a running quantile of the scores so low
+    that all later events passed it.
+    """
+    if not tally.total:
+        return 0.0
+    shares = []
+    for first, second in {(source, target), (target, source) if undirected else (source, target)}:
+        ends = ((tally.sent, first), (tally.received, second))
+        sent, received = ((side[n] + len(side) / (len(side) + _UNMET)) / (tally.total + len(side)) for side, n in ends)
+        shares.append(
+            (tally.pairs[first, second] + len(tally.pairs) * sent * received) / (tally.total + len(tally.pairs))
+        )
+    return min(float(np.log(sum(sorted(shares)))), 0.0)
+
+
+def embedded(engine: Engine, role: Role) -> tuple[list[str], NDArray[np.float32]]:
+    """Return the nodes that have this role in the newest fit, and their vectors."""
+    if (embeddings := engine.embeddings()) is None:
+        return [], np.zeros((0, engine.settings.ranks[role == "target"]), np.float32)
+    vectors = getattr(embeddings, role)
+    rows = np.flatnonzero(~np.isnan(vectors[:, 0]))
+    return [embeddings.nodes[row] for row in rows.tolist()], vectors[rows]
+
+
+def similar(engine: Engine, node: str, role: Role, top: int) -> list[tuple[str, float]]:
+    """Return the nodes whose vectors have the highest cosine with that of ``node``."""
+    nodes, vectors = embedded(engine, role)
+    return [(nodes[row], cosine) for row, cosine in most_similar(vectors, _row(nodes, node, role), top)]
+
+
+def partners(engine: Engine, node: str, role: Role, top: int, pending: Tally) -> list[tuple[str, float]]:
+    """Return the likeliest partners of a node, each with its share of what the node is forecast to have with all."""
+    _row(embedded(engine, role)[0], node, role)
+    others = pl.Series(embedded(engine, "target" if role == "source" else "source")[0], dtype=pl.String)
+    others = others if engine.settings.kind == "bipartite" else others.filter(others != node)
+    own = pl.Series([node] * len(others), dtype=pl.String)
+    source, target = (own, others) if role == "source" else (others, own)
+    shares = np.exp(log_shares(engine, source, target, pending))
+    order = np.argsort(-shares, kind="stable")[:top]
+    return list(zip(others.gather(order), (shares[order] / shares.sum()).tolist(), strict=True))
+
+
+def _row(nodes: list[str], node: str, role: Role) -> int:
+    try:
+        return nodes.index(node)
+    except ValueError:
+        cause = f"it was no {role} in the window's closed bins" if nodes else "no bin has closed yet"
+        raise InputError(f"{role} {quoted(node)} has no embedding: {cause}") from None

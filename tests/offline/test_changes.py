@@ -1,0 +1,79 @@
+"""What a fit says of its change points."""
+
+import numpy as np
+import pytest
+
+from stream_lnet import FitResult, StreamLnetError, fit
+from tests.stored.write import HERE
+from tests.streams import CALM, story
+
+CALLS = {
+    ("web", "cart"): 20, ("web", "search"): 18, ("web", "pay"): 9, ("search", "index"): 14, ("cart", "cache"): 8,
+    ("cart", "primary"): 19, ("pay", "primary"): 12,
+}  # fmt: skip
+FAILOVER = {("cart", "primary"): 0, ("pay", "primary"): 0, ("cart", "replica"): 19, ("pay", "replica"): 12}
+
+
+def mesh(*alterations, scale=60):
+    """Each regime lasts one unit of time. The first has the usual calls, and the others these alterations of them."""
+    rng, rows = np.random.default_rng(0), []
+    for start, altered in enumerate([{}, *alterations]):
+        for pair, rate in (CALLS | altered).items():
+            rows += [(*pair, time) for time in start + rng.random(rng.poisson(scale * rate))]
+    return map(list, zip(*rows, strict=True))
+
+
+def named(change, most=None):
+    return {entry.node for entry in change.nodes[:most]}
+
+
+@pytest.mark.parametrize("kind", [{}, {"undirected": True}, {"bipartite": True}], ids=str)
+def test_a_failover_is_told_with_its_share_its_nodes_and_its_calls(kind):
+    there, back = fit(*mesh(FAILOVER, {}), **kind).changes
+    assert (there.pattern, there.size) == ("rerouted", pytest.approx(0.31, abs=0.02))
+    assert "cart and pay have moved traffic from primary to replica: about 3" in there.summary
+    assert (named(there, 2), named(there)) == ({"primary", "replica"}, {"primary", "replica", "cart", "pay"})
+    lost = next(flow for flow in there.flows if (flow.sources, flow.targets) == (["cart"], ["primary"]))
+    assert (lost.observed, lost.expected) == (0, pytest.approx(19 * 60, rel=0.1))
+    assert (there.regime, there.recurring, back.regime, back.recurring) == (1, False, 0, True)
+
+
+@pytest.mark.parametrize(
+    ("altered", "pattern", "words", "size"),
+    [
+        ({("search", "index"): 0}, "silent", "index has gone silent", 0.14),
+        ({("cart", "cache"): 64}, "surge", "Traffic from cart to cache has surged", 0.36),
+        ({("crawler", "index"): 25}, "new_node", "crawler is new", 0.2),
+        ({("web", "primary"): 10}, "new_pair", "Traffic from web to primary is new", 0.09),
+    ],
+)
+def test_a_local_change_has_the_pattern_that_the_stream_gives_it(altered, pattern, words, size):
+    (change,) = fit(*mesh(altered), ranks=(3, 3, 2)).changes
+    assert (change.pattern, change.size) == (pattern, pytest.approx(size, abs=0.02))
+    assert words in change.summary
+
+
+def test_a_failover_is_not_blurred_by_a_change_of_all_traffic():
+    tripled = {pair: 3 * rate for pair, rate in (CALLS | FAILOVER).items()}
+    (change,) = fit(*mesh(tripled), ranks=(3, 3, 2)).changes
+    assert (change.size, named(change)) == (pytest.approx(0.31, abs=0.02), {"primary", "replica", "cart", "pay"})
+
+
+def test_nodes_that_change_their_group_are_named_and_a_saved_model_still_names_them(tmp_path):
+    movers = [1, 2, 3, 4, 5, 6]
+    result = fit(*vars(story((30, CALM.move(movers)), bins=60, events=500).events()).values(), ranks=(4, 4, 2))
+    result.save(tmp_path / "model")
+    (change,) = result.changes
+    assert (change.pattern, named(change, 6)) == ("regrouped", set(map(str, movers)))
+    assert change.change_time_earliest <= 30 <= change.change_time_latest < change.change_time_earliest + 1
+    assert FitResult.load(tmp_path / "model").changes == [change]
+
+
+def test_a_released_model_says_why_it_has_no_account_of_its_changes(tmp_path):
+    FitResult.load(HERE / "model-1.npz").save(tmp_path / "again")
+    with pytest.raises(StreamLnetError, match="fit the log again"):
+        FitResult.load(tmp_path / "again").changes_frame()
+
+
+def test_a_stored_model_gives_its_changes():
+    assert FitResult.load(HERE / "model-2.npz").changes_frame()["regime"].to_list() == [1, 0]
