@@ -55,7 +55,7 @@ def test_errors(predict, truth, seed):
     for held in (folds == fold for fold in range(FOLDS)):
         found = predict(held.nonzero())
         errors.append([np.linalg.norm((each - truth)[held]) / np.linalg.norm(truth[held]) for each in found.values()])
-    return dict(zip(found, np.mean(errors, axis=0), strict=True))
+    return dict(zip(found, np.transpose(errors), strict=True))
 
 
 def show_intervals(events, count):
@@ -89,7 +89,8 @@ def main():
     show_intervals(events, count)
     runs = [test_errors(partial(predictions, events, count), truth, seed) for seed in range(options.replications)]
     print_head("Replications", *runs[0])
-    print_row(len(runs), *(mean_and_spread([run[name] for run in runs], 3) for name in runs[0]))
+    print_row(len(runs), *(mean_and_spread([run[name].mean() for run in runs], 3) for name in runs[0]))
+    print_row("Worst fold", *(f"{max(run[name].max() for run in runs):.3f}" for name in runs[0]))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,9 @@
 
     python -m benchmarks.paper.tables
 
+The error depends far more on the true model than on the events, so each cell has the median and the range over truths.
+A second table keeps one truth and draws its events again, and sets that spread beside the paper's.
+
 Equal bins are compared with the truth at the start of each bin, as in the paper's Theorem 2, and merged intervals
 at the middle of each true regime.
 """
@@ -14,7 +17,8 @@ import numpy as np
 import stream_lnet
 from benchmarks.paper.design import RANK, SPANS, Design
 from benchmarks.paper.methods import Steps, spectral, strong_bins
-from benchmarks.report import mean_and_spread, print_head, print_row
+from benchmarks.paper.published import METHODS, PUBLISHED
+from benchmarks.report import print_head, print_row
 from stream_lnet.model.paper import initial_estimate, merged_estimate, partition, scenario_of
 from stream_lnet.offline.inputs import read_events
 
@@ -71,23 +75,64 @@ def default_figures(design, events):
     return {"K of default": len(result.intervals), "Default": error, "Cramer-Rao": design.cramer_rao()}
 
 
+def rounded(value):
+    return np.format_float_positional(value, precision=2, fractional=False, trim="-")
+
+
+def median_and_range(values):
+    return f"{rounded(np.median(values))} ({rounded(min(values))} to {rounded(max(values))})"
+
+
+def over_truths(cells, truths, methods):
+    """Print the median and range of each cell, and how many of the paper's figures lie within the ranges."""
+    inside = {name: [] for name in METHODS}
+    for cell in cells:
+        regimes, nodes, name = cell
+        draws = (replicate(seed, nodes, regimes, SPANS[name](nodes)) for seed in range(truths(cell)))
+        runs = [{key: value for method in methods for key, value in method(*drawn).items()} for drawn in draws]
+        columns, texts = {key: np.array([run[key] for run in runs]) for key in runs[0]}, {}
+        published = dict(zip(METHODS, PUBLISHED[cell], strict=True))
+        for key, values in columns.items():
+            texts[key] = f"{(values == regimes).sum()} right" if key.startswith("K") else median_and_range(values)
+            if key in published:
+                inside[key].append(values.min() <= published[key][0] <= values.max())
+                texts[key] += f"; {rounded(published[key][0])}{'' if inside[key][-1] else '*'}"
+        if cell == cells[0]:
+            print_head("K", "n", "T", "Truths", *texts)
+        print_row(*cell, len(runs), *texts.values())
+    if paper_figures in methods:
+        print("\nAfter the semicolon is the paper's figure, with a star if it is outside our range. Inside it:")
+        print(", ".join(f"{name} {sum(found)} of {len(found)}" for name, found in inside.items()))
+
+
+def on_one_truth(cells, repeats):
+    """Print the standard deviation of each error as a share of its mean, with the paper's in brackets."""
+    print_head("K", "n", "T", *METHODS)
+    for cell in cells:
+        regimes, nodes, name = cell
+        design = replicate(0, nodes, regimes, SPANS[name](nodes))[0]
+        runs = [paper_figures(design, design.events(np.random.default_rng(seed))) for seed in range(repeats)]
+        errors = np.array([[run[key] for key in METHODS] for run in runs])
+        shares = zip(errors.std(axis=0, ddof=1) / errors.mean(axis=0), PUBLISHED[cell], strict=True)
+        print_row(*cell, *(f"{ours:.1%} ({spread / mean:.1%})" for ours, (mean, spread) in shares))
+
+
 def main():
     methods = {"paper": paper_figures, "default": default_figures}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--replications", type=int, default=50)
-    parser.add_argument("--large-replications", type=int, default=10, help="in the two largest cells")
-    parser.add_argument("--nodes", type=int, nargs="+", default=[50, 100])
+    parser.add_argument(
+        "--truths", type=int, nargs=3, default=[15, 7, 3], help="at n = 50, at 100, in the largest cells"
+    )
+    parser.add_argument("--repeats", type=int, default=5, help="on one truth, in all but the largest cells")
+    parser.add_argument("--nodes", type=int, nargs="+", choices=[50, 100], default=[50, 100])
     parser.add_argument("--methods", nargs="+", choices=methods, default=list(methods))
     options = parser.parse_args()
-    for row, (regimes, nodes, name) in enumerate(product((3, 5), options.nodes, SPANS)):
-        span, runs = SPANS[name](nodes), []
-        for seed in range(options.large_replications if span > LARGE_SPAN else options.replications):
-            drawn = replicate(seed, nodes, regimes, span)
-            runs.append({key: value for method in options.methods for key, value in methods[method](*drawn).items()})
-        if not row:
-            print_head("K", "n", "T", "Runs", *runs[0])
-        cells = (mean_and_spread([run[key] for run in runs], 3 if key.startswith("K") else 2) for key in runs[0])
-        print_row(regimes, nodes, name, len(runs), *cells)
+    cells = list(product((3, 5), options.nodes, SPANS))
+    large = [cell for cell in cells if SPANS[cell[2]](cell[1]) > LARGE_SPAN]
+    chosen = [methods[name] for name in options.methods]
+    over_truths(cells, lambda cell: options.truths[2 if cell in large else cell[1] == 100], chosen)
+    if paper_figures in chosen and options.repeats > 1:
+        on_one_truth([cell for cell in cells if cell not in large], options.repeats)
 
 
 if __name__ == "__main__":
