@@ -39,7 +39,7 @@ class Series:
         due = np.maximum(total / (1 + ratio), 1e-300)
         deviance = 2 * (special.xlogy(before, before / due) + special.xlogy(after, after / (due * ratio)))
         score = np.sqrt(np.maximum(deviance, 0) / noise)
-        sure = score > -special.ndtri(FALSE_NAMES / 2 / max(np.count_nonzero(total), 1))
+        sure = score > -special.ndtri(FALSE_NAMES / 2 / max(int(np.count_nonzero(total)), 1))
         large = np.maximum(after, expected) >= wording.SLIGHT_RATIO * np.minimum(after, expected)
         return cls(after, expected, np.sign(after - expected) * score * (sure & large))
 
@@ -61,7 +61,7 @@ class Shift:
         self._new, self._old, self._slots, self._undirected = new, old, slots, undirected
         keys = [np.concatenate([each.source * np.int64(slots) + each.target for each in bins]) for bins in (old, new)]
         pairs, place = np.unique(np.concatenate(keys), return_inverse=True)
-        by_pair = [
+        by_pair: list[NDArray[Any]] = [
             np.bincount(rows, np.concatenate([each.count for each in bins]), len(pairs))
             for rows, bins in zip(np.split(place, [len(keys[0])]), (old, new), strict=True)
         ]

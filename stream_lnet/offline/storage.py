@@ -20,7 +20,7 @@ from stream_lnet.model.factors import Factors
 from stream_lnet.model.outliers import Outlier
 from stream_lnet.offline.inputs import Network
 from stream_lnet.offline.names import Names
-from stream_lnet.stream.frames import Clock
+from stream_lnet.stream.frames import Clock, Library
 
 FORMAT, VERSION = "stream_lnet fit", 2
 _FACTORS = [field.name for field in fields(Factors)]
@@ -78,7 +78,7 @@ def load(path: str | PathLike[str]) -> Stored:
 
 def _from_version_1(header: dict[str, Any]) -> dict[str, Any]:
     """It read all dates in UTC, cut no count down, and kept nothing from which to explain its changes."""
-    added = {
+    added: dict[str, Any] = {
         "clock": {"dated": header["dated"]},
         "timezone": None,
         "library": "polars",
@@ -111,10 +111,9 @@ def _restore(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Stored:
     for name, array in arrays.items():
         if array.shape != shapes.get(name, array.shape) or not np.isfinite(array).all():
             raise ValueError(f"its array {name} has the wrong shape, or is not finite")
-    convergence = Convergence(
-        **{name: tuple(value) if isinstance(value, list) else value for name, value in header["convergence"].items()}
-    )
-    library = header["library"] if find_spec("pandas") else "polars"
+    stored = header["convergence"]
+    convergence = Convergence(**stored | {name: tuple(value) for name, value in stored.items() if type(value) is list})
+    library: Library = header["library"] if find_spec("pandas") else "polars"
     clock = Clock(**header["clock"])
     factors = Factors(*(arrays[name] for name in _FACTORS))
     times = {name: arrays[name] for name in _TIMES}

@@ -57,11 +57,15 @@ class Clock:
 
 @dataclass(frozen=True)
 class Style:
-    """What the newest events looked like."""
+    """How the caller wrote the events."""
 
     time: Any = None  # a sample, as it was given
     whole_ids: bool = False
     library: Library = "polars"
+
+    @classmethod
+    def of(cls, event: Mapping[Any, Any], library: Library = "polars") -> Self:
+        return cls(event["time"], all(isinstance(read_id(event[role]), int) for role in ("source", "target")), library)
 
     def clock(self, timezone: str | None, newest: float) -> Clock:
         """Return the clock of the sample. Numbers are dates if the ``newest`` time in seconds is that of one."""

@@ -150,7 +150,7 @@ class NetworkMonitor(base.AnomalyDetector):
         self._tally.add(record[0], record[1], record[3])
         engine, settings = self._engine, self._engine.settings
         if self._style.time is None:
-            self._note_style(x["source"], x["target"], x["time"], self._style.library)
+            self._style = Style.of(x)
         if self._is_opening():
             self._opening.add(record[0], record[1], record[3])
         reached = bin_of(record[2] - settings.grace_period, settings.bin_width)
@@ -183,7 +183,7 @@ class NetworkMonitor(base.AnomalyDetector):
             )
         self._hand_over()
         if len(events):
-            self._note_style(*(first_of(columns[role]) for role in ("source", "target", "time")), library_of(X))
+            self._style = Style.of({role: first_of(column) for role, column in columns.items()}, library_of(X))
         events = replace(events, origin=events.origin + self._handed)
         for start in range(0, len(events), BATCH_EVENTS):
             self._add(events.rows(slice(start, start + BATCH_EVENTS)))
@@ -296,9 +296,6 @@ class NetworkMonitor(base.AnomalyDetector):
         # The first release did not have these.
         vars(self).update(timezone=None, scope=None, _tally=Tally(), _opening=Tally(), _style=Style())
         vars(self).update(state, _engine=Engine.from_bytes(state["_engine"]))
-
-    def _note_style(self, source: Any, target: Any, time: Any, library: Library) -> None:
-        self._style = Style(time, all(isinstance(read_id(node), int) for node in (source, target)), library)
 
     def _styled(self, ranking: list[tuple[str, float]]) -> list[tuple[Any, float]]:
         return list(zip(self._style.ids([node for node, _ in ranking]), (value for _, value in ranking), strict=True))

@@ -1,5 +1,7 @@
 """Questions to an engine that change nothing in it: many scores at once, likely partners and similar nodes."""
 
+from collections import Counter
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -10,7 +12,6 @@ from stream_lnet.stream.engine import Engine
 from stream_lnet.stream.forecast.contacts import MEMORY_BINS, Tally
 from stream_lnet.stream.frames import Role, most_similar
 
-_UNMET = 100  # nodes taken to be still unseen, so that the first scores are not far below the later ones
 _CHUNK_PAIRS = 50_000  # bounds the temporary arrays to some tens of megabytes
 
 
@@ -38,14 +39,15 @@ def opening_log_share(tally: Tally, source: str, target: str, undirected: bool) 
     """
     if not tally.total:
         return 0.0
-    shares = []
-    for first, second in {(source, target), (target, source) if undirected else (source, target)}:
-        ends = ((tally.sent, first), (tally.received, second))
-        sent, received = ((side[n] + len(side) / (len(side) + _UNMET)) / (tally.total + len(side)) for side, n in ends)
-        shares.append(
-            (tally.pairs[first, second] + len(tally.pairs) * sent * received) / (tally.total + len(tally.pairs))
-        )
-    return min(float(np.log(sum(sorted(shares)))), 0.0)
+    total, distinct = tally.total, len(tally.pairs)
+
+    def of_node(side: Counter[str], node: str) -> float:
+        nodes = len(side) + len(side) ** 2 / (max(total - len(side), 0) + 1)  # the fewer repeats, the more are unseen
+        return (side[node] + len(side) / nodes) / (total + len(side))
+
+    pairs = [(source, target), (target, source)][: 1 + (undirected and source != target)]
+    events = sum(tally.pairs[a, b] + distinct * of_node(tally.sent, a) * of_node(tally.received, b) for a, b in pairs)
+    return min(float(np.log(events / (total + distinct))), 0.0)
 
 
 def embedded(engine: Engine, role: Role) -> tuple[list[str], NDArray[np.float32]]:

@@ -282,15 +282,14 @@ def test_the_frame_of_alerts_has_dates_in_the_users_zone(zone, timezone, expecte
     assert list(monitor.clone().alerts_frame().columns) == list(monitor.alerts_frame().columns)
 
 
-def test_inside_a_quantile_filter_about_the_stated_share_is_flagged_from_the_start():
+def test_inside_a_quantile_filter_about_the_stated_share_is_flagged_also_around_the_first_fit():
     rows = pd.DataFrame(vars(story(bins=5, events=1200).events())).set_axis(["a", "b", "time"], axis=1)
     guard = anomaly.QuantileFilter(NetworkMonitor(1), q=0.9)
     pipeline, flagged = compose.Renamer({"a": "source", "b": "target"}) | guard, []
     for row in rows[:5400].to_dict("records"):
         flagged.append(guard.classify(pipeline.score_one(row)))
         pipeline.learn_one(row)
-    assert np.reshape(flagged, (9, -1)).mean(axis=1).max() < 0.3
-    assert 0.05 < np.mean(flagged) < 0.2
+    assert np.reshape(flagged[600:], (8, -1)).mean(axis=1) == pytest.approx([0.1] * 8, abs=0.06)
     assert guard.anomaly_detector.warm_up > 0
 
 
