@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from simulators.patterns import Nodes
-from simulators.story import MONDAY
-from simulators.workload import Episode, Rates, Workload, require_size, smooth_noise
+from .patterns import Nodes
+from .story import MONDAY
+from .workload import Episode, Rates, Workload, require_size, smooth_noise
 
 HOUR, DAY = 12, 288  # in bins of five minutes
 CALLS = {

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from simulators.mesh import mesh
-from simulators.patterns import Communities, RateTable
-from simulators.signins import signins
-from simulators.simulation import Phase, Simulation
-from simulators.story import MONDAY, shop
-from simulators.workload import Workload
+from .mesh import mesh
+from .patterns import Communities, RateTable
+from .signins import signins
+from .simulation import Phase, Simulation
+from .story import MONDAY, shop
+from .workload import Workload
 
 MINUTE, HOUR = 60.0, 3600.0
 RING_SIZE = 8  # few enough to vanish in any total, enough to have a structure

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from simulators.story import MONDAY
-from simulators.workload import Episode, Rates, Workload, require_size, smooth_noise
+from .story import MONDAY
+from .workload import Episode, Rates, Workload, require_size, smooth_noise
 
 DAY, WEEK = 24, 168  # in bins of an hour
 TEAMS = ("sales", "legal", "build", "data")

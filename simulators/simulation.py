@@ -9,8 +9,8 @@ from typing import Literal, Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from simulators.patterns import Nodes, Weights
-from simulators.truth import Change
+from .patterns import Nodes, Weights
+from .truth import Change
 
 
 class Pattern(Protocol):

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from simulators.patterns import Communities
-from simulators.simulation import Phase, Simulation
+from .patterns import Communities
+from .simulation import Phase, Simulation
 
 MONDAY = 1_704_067_200.0  # 2024-01-01T00:00Z: a whole number of days, so bins of any usual width begin here
 OPENING = MONDAY + 8 * 3600

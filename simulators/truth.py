@@ -3,7 +3,6 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Literal
 
 TRUTH_VERSION = 1
@@ -22,12 +21,12 @@ class Change:
     end: float | None = None  # of an incident that ends
 
 
-def write_truth(path: Path, changes: Sequence[Change], *, bin_width: float, network_kind: str) -> None:
-    """Write the changes as JSON, with the settings that suit the stream."""
+def truth_document(changes: Sequence[Change], *, bin_width: float, network_kind: str) -> bytes:
+    """Return the changes as JSON, with the settings that suit the stream."""
     document = {
         "version": TRUTH_VERSION,
         "bin_width": bin_width,
         "network_kind": network_kind,
         "changes": [asdict(change) for change in changes],
     }
-    path.write_text(json.dumps(document, indent=1) + "\n", encoding="utf-8")
+    return json.dumps(document, indent=1).encode() + b"\n"

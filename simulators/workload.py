@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from simulators.patterns import Nodes
-from simulators.simulation import Events
-from simulators.truth import Change
+from .patterns import Nodes
+from .simulation import Events
+from .truth import Change
 
 MAX_NODES = 2000  # four million pairs, each drawn in every bin
 

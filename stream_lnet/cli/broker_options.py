@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from stream_lnet.cli.options import flag
 from stream_lnet.errors import InputError
-from stream_lnet.files import read_secret
+from stream_lnet.files import read_secret as read_secret
 
 if TYPE_CHECKING:
     from stream_lnet.kafka.connection import Connection
@@ -30,11 +30,17 @@ class BrokerFlags:
     tls_key_password_file: Annotated[
         Path | None, flag("The key's password; or set STREAM_LNET_TLS_KEY_PASSWORD.", "FILE", "Security")
     ] = None
-    sasl_mechanism: Annotated[str | None, flag("PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512.", "NAME", "Security")] = None
-    sasl_username: Annotated[str | None, flag("The user to log in as.", "NAME", "Security")] = None
+    sasl_mechanism: Annotated[
+        str | None, flag("PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER.", "NAME", "Security")
+    ] = None
+    sasl_username: Annotated[str | None, flag("The user to log in as, or the OAuth client.", "NAME", "Security")] = None
     sasl_password_file: Annotated[
         Path | None, flag("The user's password; or set STREAM_LNET_SASL_PASSWORD.", "FILE", "Security")
     ] = None
+    oauth_token_url: Annotated[
+        str | None, flag("Get tokens here; the password is the client's secret.", "URL", "Security")
+    ] = None
+    oauth_scope: Annotated[str | None, flag("The scope to ask for.", "SCOPE", "Security")] = None
 
     def destination(self) -> tuple["Connection", str]:
         """The connection and the topic; both must have been given."""
@@ -42,15 +48,5 @@ class BrokerFlags:
 
         if not self.brokers or not self.topic:
             raise InputError("--brokers and --topic are both needed, such as --brokers localhost:9092 --topic edges")
-        connection = Connection(
-            brokers=self.brokers,
-            tls=self.tls,
-            tls_ca=self.tls_ca,
-            tls_cert=self.tls_cert,
-            tls_key=self.tls_key,
-            tls_key_password=read_secret("--tls-key-password-file", self.tls_key_password_file),
-            sasl_mechanism=self.sasl_mechanism,
-            sasl_username=self.sasl_username,
-            sasl_password=read_secret("--sasl-password-file", self.sasl_password_file),
-        )
+        connection = Connection(**{name: value for name, value in vars(self).items() if name != "topic"})
         return connection, self.topic

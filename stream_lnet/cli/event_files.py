@@ -3,12 +3,14 @@
 import gzip
 import sys
 from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, cast
 
 import polars as pl
 
 from stream_lnet.errors import InputError
+from stream_lnet.files import replacing
 from stream_lnet.messages.batch import EventBatch
 from stream_lnet.messages.text import quoted
 
@@ -26,8 +28,11 @@ def truth_path(events: Path) -> Path | None:
     return None if events == STANDARD_OUTPUT else events.parent / f"{_uncompressed(events).stem}.truth.json"
 
 
-def write_events(batches: Iterable[EventBatch], path: Path) -> int:
-    """Write source, target and time in the format that the name gives, and return the number of events."""
+def write_events(batches: Iterable[EventBatch], path: Path, followed: bool = False) -> int:
+    """Write source, target and time in the format that the name gives, and return the number of events.
+
+    The file appears when it is whole, unless it is text that is ``followed`` as it grows.
+    """
     frames = (pl.DataFrame([b.source, b.target, pl.Series(b.time)], _COLUMNS, orient="col") for b in batches)
     if path == STANDARD_OUTPUT:
         return _write_text(frames, sys.stdout.buffer, ".csv")
@@ -37,8 +42,10 @@ def write_events(batches: Iterable[EventBatch], path: Path) -> int:
             f"--out is {quoted(path)}: it should end in .csv, .tsv or .jsonl (and perhaps .gz), or .parquet"
         )
     path.parent.mkdir(parents=True, exist_ok=True)
-    with gzip.GzipFile(path, "wb", compresslevel=6, mtime=0) if _compressed(path) else path.open("wb") as opened:
-        file = cast(IO[bytes], opened)
+    with ExitStack() as stack:
+        file = stack.enter_context(path.open("wb") if followed and form in _TEXT_FORMATS else replacing(path))
+        if _compressed(path):
+            file = cast(IO[bytes], stack.enter_context(gzip.GzipFile(path.name, "wb", 6, file, mtime=0)))
         if form in _TEXT_FORMATS:
             return _write_text(frames, file, form)
         table = pl.concat([pl.DataFrame(schema=_COLUMNS), *frames])

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import polars as pl
 
-from simulators.pacing import paced
-from simulators.simulation import Simulation
-from simulators.workload import Workload
 from stream_lnet.errors import InputError
 from stream_lnet.messages.batch import EventBatch
+from stream_lnet.simulators.pacing import paced
+from stream_lnet.simulators.simulation import Simulation
+from stream_lnet.simulators.workload import Workload
 
 
 def simulated_batches(simulation: Simulation | Workload) -> Iterator[EventBatch]:

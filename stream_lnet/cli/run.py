@@ -5,11 +5,15 @@ import signal
 import sys
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
 
 from stream_lnet.cli.broker_options import BrokerFlags, OutputPrefix
+from stream_lnet.cli.config import mutes_of
 from stream_lnet.cli.field_options import FieldFlags
 from stream_lnet.cli.options import EngineFlags, HttpFlags, Json, duration, flag
+from stream_lnet.cli.registry_options import RegistryFlags
 from stream_lnet.cli.signals import on_signals
 from stream_lnet.messages.text import counted
 
@@ -30,8 +34,21 @@ class ServiceFlags(FieldFlags):
     keyed: Annotated[bool, flag("Each network is in one partition: share them out.", section="Kafka")] = False
     skip_history: Annotated[bool, flag("On the first start, begin at the topic's end.", section="Kafka")] = False
     reset_bad_state: Annotated[bool, flag("Discard a checkpoint that cannot be used.", section="Kafka")] = False
+    rebuild: Annotated[
+        bool, flag("Read the topic's history again with these settings, and page nobody for it.", section="Kafka")
+    ] = False
+    start_from: Annotated[
+        list[str] | None, flag("On the first start, learn from this log or saved monitor.", "[NETWORK=]FILE", "Kafka")
+    ] = None
+    summed: Annotated[bool, flag("Events are sums that come once a bin, after its end.", section="Kafka")] = False
+    replication_factor: Annotated[
+        int | None, flag("Of the topics that it creates (default: the cluster's).", "N", "Kafka", min=1)
+    ] = None
+    min_insync_replicas: Annotated[
+        int | None, flag("Of the topics that it creates (default: the cluster's).", "N", "Kafka", min=1)
+    ] = None
     max_networks: Annotated[
-        int | None, flag("Reject networks past this many (default: 1000).", "N", "Kafka", min=1)
+        int | None, flag("Past this many, an idle network gives way to a new one (default: 1000).", "N", "Kafka", min=1)
     ] = None
     idle_timeout: Annotated[
         str | None, flag("Stop waiting for a partition this long quiet (default: 10s).", "DURATION", "Kafka")
@@ -44,25 +61,31 @@ class ServiceFlags(FieldFlags):
         str | None, flag("Replace an instance this long unheard (default: 10s).", "DURATION", "Kafka")
     ] = None
 
-    def settings(self, topic: str, engine: EngineFlags) -> "ServiceSettings":
+    def settings(self, topic: str, engine: EngineFlags, **more: Any) -> "ServiceSettings":
+        from stream_lnet.cli.warm_start import warm_starts
         from stream_lnet.kafka.settings import ServiceSettings
-        from stream_lnet.kafka.topics import Topics
+        from stream_lnet.kafka.topics import Replication, Topics
 
-        given = {name: getattr(self, name) for name in ("group", "keyed", "stop_at_end", "skip_history")}
+        given = {
+            name: getattr(self, name) for name in ("group", "keyed", "stop_at_end", "skip_history", "rebuild", "summed")
+        }
         given |= {"reset_bad_state": self.reset_bad_state, "max_networks": self.max_networks}
         for name in ("idle", "silence", "session"):
             if (text := getattr(self, f"{name}_timeout")) is not None:
                 given[f"{name}_seconds"] = duration(f"--{name}-timeout", text)
         chosen = {name: value for name, value in given.items() if value is not None}
-        return ServiceSettings(
-            Topics(topic, self.output_prefix), engine.settings(timezone=self.timezone), self.fields(), **chosen
-        )
+        settings = engine.settings(timezone=self.timezone)
+        chosen["start_from"] = warm_starts(self.start_from or (), settings, self)
+        chosen["replication"] = Replication(self.replication_factor, self.min_insync_replicas)
+        return ServiceSettings(Topics(topic, self.output_prefix), settings, self.fields(), **chosen, **more)
 
 
 def run(
+    context: typer.Context,
     broker: BrokerFlags,
     engine: EngineFlags,
     reading: ServiceFlags,
+    registry: RegistryFlags,
     http: HttpFlags,
     as_json: Json = False,
     log_format: Annotated[Literal["text", "json"], flag("Of the log on standard error.", "text|json")] = "text",
@@ -82,9 +105,9 @@ def run(
         from stream_lnet.web.board import Board
 
     connection, topic = broker.destination()
-    settings = reading.settings(topic, engine)
-    board = Board(topic, timezone=reading.timezone or "UTC")
-    service = Service(connection, settings, [board, _JsonPrinter()] if as_json else [board])
+    settings = reading.settings(topic, engine, transcoder=registry.transcoder(), mutes=mutes_of(context))
+    board = Board(topic, timezone=reading.timezone or "UTC", kept=True)
+    service = Service(connection, settings, [board, _JsonPrinter()] if as_json else [board], board.keeper)
     with ExitStack() as stack:
         stack.enter_context(on_signals(service.stop, signal.SIGTERM, signal.SIGINT))
         stack.enter_context(service_log(log_format == "json"))
@@ -110,6 +133,8 @@ def _sum_up(status: "Status") -> None:
     log.info(
         f"Stopped. Read {counted(status.events_read, 'event')}: {status.events_counted:,} counted, "
         f"{status.events_held:,} held, {rejected:,} rejected{f' ({reasons})' if reasons else ''}. "
-        f"Closed {counted(status.bins_closed, 'bin')}.",
+        f"Closed {counted(status.bins_closed, 'bin')}."
+        + f" Left out {counted(status.records_filtered, 'record')} on purpose."
+        * bool(status.records_filtered),
         extra={"fields": {**fields, "offsets_lost": status.offsets_lost, "bins_closed": status.bins_closed}},
     )

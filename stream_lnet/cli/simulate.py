@@ -11,12 +11,13 @@ import typer
 from stream_lnet.cli.broker_options import BrokerFlags, Partitions
 from stream_lnet.cli.options import Speed, flag
 from stream_lnet.errors import InputError
+from stream_lnet.files import replace_file
 from stream_lnet.messages.text import counted
 
 if TYPE_CHECKING:
-    from simulators.simulation import Simulation
-    from simulators.workload import Workload
     from stream_lnet.messages.batch import EventBatch
+    from stream_lnet.simulators.simulation import Simulation
+    from stream_lnet.simulators.workload import Workload
 
 # A bin is drawn in memory at once; these keep that under about 2 GB.
 MAX_NODES = 5_000_000
@@ -39,8 +40,8 @@ class ScenarioFlags:
     start: Annotated[str | None, flag("When it begins: a date, a number or 'now'.", "TIME", "Scenario")] = None
 
     def simulation(self, scenario: str) -> "Simulation | Workload":
-        from simulators.scenarios import SCENARIOS
         from stream_lnet.messages.times import parse_time
+        from stream_lnet.simulators.scenarios import SCENARIOS
 
         sizes = {name: value for name, value in vars(self).items() if value is not None and name != "start"}
         try:
@@ -81,11 +82,11 @@ def simulate(
       stream-lnet replay ring.csv --bin-width 1m --truth ring.truth.json
       stream-lnet simulate shop --brokers localhost:9092 --topic edges --speed 60
     """
-    from simulators.truth import write_truth
     from stream_lnet.cli import terminal
     from stream_lnet.cli.event_files import truth_path, write_events
     from stream_lnet.cli.feeds import paced_batches, simulated_batches
     from stream_lnet.messages.times import format_duration, format_time
+    from stream_lnet.simulators.truth import truth_document
 
     if (out is None) == (broker.brokers is None):
         raise InputError("give either --out FILE, or --brokers and --topic")
@@ -98,14 +99,16 @@ def simulate(
     with terminal.progress("Simulating", simulation.end - simulation.start) as show:
         batches = _watched(paced_batches(simulated_batches(simulation), speed), lambda t: show(t - simulation.start))
         if out:
-            events, place = write_events(batches, out), str(out)
+            events, place = write_events(batches, out, followed=speed is not None), str(out)
         else:
             from stream_lnet.kafka.publisher import send_events
 
             connection, place = broker.destination()
             events = send_events(connection, place, batches, partitions=partitions, network=network)
     if truth:
-        write_truth(truth, simulation.changes, bin_width=simulation.bin_width, network_kind=simulation.kind)
+        replace_file(
+            truth, truth_document(simulation.changes, bin_width=simulation.bin_width, network_kind=simulation.kind)
+        )
     terminal.note(f"Wrote {counted(events, 'event')} to {place}" + (f", and the truth to {truth}." if truth else "."))
     for change in simulation.changes:
         terminal.note(f"Planted at {format_time(change.time)} ({change.kind}): {change.description}")

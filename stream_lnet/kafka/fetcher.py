@@ -7,68 +7,27 @@ end is, which idleness rests on; and it drops what it has fetched for a partitio
 
 import asyncio
 import random
-from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
 from typing import Any
 
 from aiokafka import TopicPartition, errors
 from aiokafka.client import AIOKafkaClient
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.offset import OffsetRequest
-from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
-from aiokafka.record.memory_records import MemoryRecords
 
 from stream_lnet.kafka.connection import Connection, started
+from stream_lnet.kafka.protocol import OffsetForLeaderEpoch, succeeded
+from stream_lnet.kafka.topics import describe_topics
+from stream_lnet.kafka.unpacking import Fetched, corrupt
 
 PARTITION_BYTES = 2**20  # of a fetch: some 15,000 events, enough to spread the cost of a round
 RESPONSE_BYTES = 16 * 2**20  # bounds a round's memory however many partitions there are
-UNPACKED_BYTES = 8 * 2**20  # of a partition's fetch once decompressed; the rest is fetched again
 REQUEST_SECONDS = 15  # a broker that takes longer is treated as down
 METADATA_SECONDS = 1  # how soon a new partition is noticed: before a producer's events in it are late
 RETRY_SECONDS = 0.2
 _READ_COMMITTED, _EARLIEST, _LATEST = 1, -2, -1
-
-
-@dataclass(frozen=True)
-class Fetched:
-    """A broker's answer for one partition."""
-
-    partition: int
-    offset: int  # the one asked for
-    out_of_range: bool = False
-    end: int = -1  # after the last record, committed or not
-    aborted: Collection[tuple[int, int]] = ()  # the producer and first offset of each aborted transaction
-    data: bytes = b""
-
-    def unpack(self, stop: int | None = None) -> tuple[list[Any], int]:
-        """The committed records before offset ``stop``, and the offset to fetch next. Offsets can have gaps."""
-        records: list[Any] = []
-        position, size = self.offset, 0
-        upcoming = sorted(self.aborted, key=lambda transaction: -transaction[1])
-        aborting: set[int] = set()
-        batches = MemoryRecords(self.data)
-        while size < UNPACKED_BYTES and batches.has_next():
-            batch = batches.next_batch()
-            if not batch.validate_crc():
-                raise errors.CorruptRecordException(f"partition {self.partition} has a bad checksum at {position}")
-            while upcoming and upcoming[-1][1] < batch.next_offset:
-                aborting.add(upcoming.pop()[0])
-            if batch.is_control_batch:
-                if any(ControlRecord.parse(marker.key) == ABORT_MARKER for marker in batch):
-                    aborting.discard(batch.producer_id)
-            elif not (batch.is_transactional and batch.producer_id in aborting):
-                found = list(batch)
-                records += found
-                if getattr(batch, "compression_type", None) != 0:
-                    size += sum([len(record.value or b"") for record in found])
-            position = max(position, batch.next_offset)
-        if stop is not None:
-            position = max(self.offset, min(position, stop))
-        first, last = (bisect_left(records, bound, key=lambda r: r.offset) for bound in (self.offset, position))
-        return records[first:last], position
 
 
 class Fetcher:
@@ -102,6 +61,25 @@ class Fetcher:
         """The offset after each partition's last record, or, if ``committed``, before its first open transaction."""
         return await self._offsets(partitions, _LATEST, _READ_COMMITTED if committed else 0)
 
+    async def topic_id(self) -> str:
+        """Kafka's id of the topic; empty if the brokers give none, or the topic is gone."""
+        found = (await describe_topics(self._client, [self._topic])).get(self._topic)
+        return found.id if found else ""
+
+    async def end_of_epoch(self, partition: int, epoch: int) -> tuple[int, int]:
+        """The newest leader epoch up to this one that the partition's log has, and the offset at which it ends."""
+        async with asyncio.timeout(REQUEST_SECONDS):
+            while True:
+                for node in self._by_leader([partition]):
+                    try:
+                        answers = await self._ask(node, OffsetForLeaderEpoch(self._topic, partition, epoch))
+                    except (errors.IncompatibleBrokerVersion, NotImplementedError):
+                        return -1, -1
+                    for code, _, found, end in answers:
+                        if self._succeeded(code, partition):
+                            return found, end
+                await asyncio.sleep(RETRY_SECONDS)
+
     def _by_leader(self, partitions: Iterable[int]) -> dict[int, list[int]]:
         leaders = defaultdict(list)
         for partition in partitions:
@@ -118,7 +96,9 @@ class Fetcher:
         for partition, code, end, *rest in await self._ask(node, request):
             if code == errors.OffsetOutOfRangeError.errno:
                 fetched.append(Fetched(partition, positions[partition], out_of_range=True))
-            elif self._succeeded(code):
+            elif code == errors.CorruptRecordException.errno:
+                raise corrupt(partition, positions[partition])
+            elif self._succeeded(code, partition):
                 aborted = rest[2] if len(rest) > 3 else rest[1]  # the field before it came with version 5
                 fetched.append(Fetched(partition, positions[partition], False, end, aborted or (), rest[-1] or b""))
         return fetched
@@ -130,7 +110,7 @@ class Fetcher:
                 for node, led in self._by_leader(set(partitions) - offsets.keys()).items():
                     request = OffsetRequest(-1, isolation, [(self._topic, [(partition, which) for partition in led])])
                     answers = await self._ask(node, request)
-                    offsets |= {partition: offset for partition, code, _, offset in answers if self._succeeded(code)}
+                    offsets |= {lane: offset for lane, code, _, offset in answers if self._succeeded(code, lane)}
                 if len(offsets) == len(partitions):
                     return offsets
                 await asyncio.sleep(RETRY_SECONDS)
@@ -142,13 +122,12 @@ class Fetcher:
             if not error.retriable:
                 raise
             return []
+        succeeded(getattr(response, "error_code", 0), self._topic)
         return [answer for _, answers in response.topics for answer in answers]
 
-    def _succeeded(self, code: int) -> bool:
+    def _succeeded(self, code: int, partition: int) -> bool:
         """False for an error that passes, such as a change of leader; the metadata is refreshed by the clock."""
-        if code == errors.TopicAuthorizationFailedError.errno:
-            raise errors.TopicAuthorizationFailedError(self._topic)
-        return not code
+        return succeeded(code, f"partition {partition} of {self._topic}")
 
 
 @asynccontextmanager

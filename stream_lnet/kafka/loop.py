@@ -4,6 +4,7 @@ import asyncio
 import logging
 import threading
 from collections.abc import Coroutine, Iterator
+from concurrent.futures import wait
 from contextlib import AbstractAsyncContextManager, contextmanager
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from stream_lnet.errors import BrokerError
 from stream_lnet.kafka.connection import describe
 
 T = TypeVar("T")
+INTERRUPT_SECONDS = 0.2  # on Windows, Ctrl-C wakes no thread that waits for a lock
 _CANCEL_ROUNDS = 20  # aiokafka's tasks swallow a cancellation or two before they end
 
 # aiokafka logs each retry as an error, and credentials at debug level. Failures are reported here, once.
@@ -40,6 +42,8 @@ class Loop:
         """Wait for the result. A client's error becomes a BrokerError."""
         future = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
         try:
+            while not wait([future], INTERRUPT_SECONDS).done:
+                pass
             return future.result()
         except (KafkaError, TimeoutError) as error:
             raise BrokerError(f"Kafka: {describe(error)}") from error

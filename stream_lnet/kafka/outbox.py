@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from stream_lnet.kafka.publisher import Record
 from stream_lnet.kafka.topics import Topics
+from stream_lnet.messages.alerts import Alert
 from stream_lnet.messages.batch import Rejection
 from stream_lnet.messages.updates import Update
 from stream_lnet.messages.wire import Rejected, encode_nodes, encode_temporal
@@ -22,6 +23,7 @@ class Tally:
     read: int = 0
     counted: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
+    filtered: int = 0  # records that were left out on purpose, and are no events
     offsets_lost: int = 0
     fit_seconds: float = 0.0
     bins_closed: int = 0
@@ -38,39 +40,46 @@ class Outbox:
         self.tally = Tally()
         self.updates: list[Update] = []
         self.examples: dict[str, Rejection] = {}  # the first of each reason
-        self.has_alerts = False
+        self.published: list[Update] = []  # as observers get them: with only the alerts that are published
+        self.alerts: list[Alert] = []  # those to publish
+        self.forgotten: list[str] = []  # networks
         self._rejections: dict[tuple[int, int, str], tuple[Rejection, int]] = {}  # the first, and how many
         self._embeddings = 0
 
-    def __bool__(self) -> bool:
-        return bool(self.updates or self._rejections)
+    @property
+    def has_alerts(self) -> bool:
+        return bool(self.alerts)
 
     @property
     def full(self) -> bool:
         return len(self._rejections) > MAX_REJECTED or self._embeddings > MAX_EMBEDDINGS
 
-    def add(self, update: Update) -> None:
+    def add(self, update: Update, publish_alerts: bool = True) -> None:
         self.updates.append(update)
-        self.has_alerts |= bool(update.alerts)
+        self.tell(update if publish_alerts or not update.alerts else replace(update, alerts=()))
         self.tally.bins_closed += update.events > 0
         self._embeddings += len(update.moved.nodes) if update.moved else 0
+
+    def tell(self, update: Update) -> None:
+        """Publish an update's alerts, and show it to observers, but keep it out of the history."""
+        self.published.append(update)
+        self.alerts += update.alerts
 
     def reject(self, rejections: Iterable[Rejection]) -> None:
         """The events of one message that share a reason make one record."""
         for rejection in rejections:
             key = (rejection.lane, rejection.origin, rejection.reason)
             first, events = self._rejections.get(key, (rejection, 0))
-            self._rejections[key] = (first, events + 1)
-            self.tally.rejected[rejection.reason] += 1
+            self._rejections[key] = (first, events + rejection.events)
+            self.tally.rejected[rejection.reason] += rejection.events
             self.examples.setdefault(rejection.reason, rejection)
 
     def records(self, topics: Topics, bipartite: bool) -> dict[str, list[Record]]:
         """What to write, by topic. Of a node that moved in several fits only the newest embedding is written."""
-        alerts = [alert for update in self.updates for alert in update.alerts]
         written: set[bytes] = set()
         fits = [encode_nodes(update, bipartite, written) + encode_temporal(update) for update in self.updates[::-1]]
         return {
-            topics.alerts: [(alert.id.encode(), alert.model_dump_json().encode()) for alert in alerts],
+            topics.alerts: [(alert.id.encode(), alert.model_dump_json().encode()) for alert in self.alerts],
             topics.embeddings: [record for fit in fits[::-1] for record in fit],
             topics.rejected: [_rejected(topics.events, *entry) for entry in self._rejections.values()],
         }

@@ -40,8 +40,9 @@ async def _peek(connection: Connection, topic: str, messages: int) -> list[Sampl
                         pass
                 if answers[0].out_of_range:
                     break
-                records, position = answers[0].unpack(end)
-                for record in records[: messages - len(sample.values)]:
+                found = answers[0].unpack(end)
+                position = found.position
+                for record in found.records[: messages - len(sample.values)]:
                     sample.values.append(record.value)
                     sample.offsets.append(record.offset)
                     sample.timestamps_ms.append(record.timestamp or -1)

@@ -1,24 +1,31 @@
 """A shard's work, free of I/O: rounds of events go to the networks' engines, and results to an outbox."""
 
+import logging
 import math
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from stream_lnet.kafka.checkpoint import Checkpoints
+from stream_lnet.kafka.checkpoint import Position
 from stream_lnet.kafka.lanes import Lanes
+from stream_lnet.kafka.networks import FORGET_SECONDS, INPUT_SHARE, Network, Networks
 from stream_lnet.kafka.outbox import Outbox
+from stream_lnet.kafka.probation import Probation
 from stream_lnet.kafka.publisher import Record
-from stream_lnet.kafka.reader import Round
+from stream_lnet.kafka.reader import Delivery, Round
+from stream_lnet.kafka.rebuilding import first_alerts
 from stream_lnet.kafka.settings import ServiceSettings
-from stream_lnet.messages.batch import EventBatch, Rejection
+from stream_lnet.messages.batch import EventBatch, Rejection, rejected
 from stream_lnet.messages.text import quoted
 from stream_lnet.messages.updates import Update
 from stream_lnet.stream.engine import Engine
+from stream_lnet.stream.ingest.arrival import LIVE_SECONDS
+
+log = logging.getLogger(__name__)
 
 SLICE_SECONDS = 0.5  # of closing bins, before commits, a stop and other shards get their turn
 SWEEP_SECONDS = 0.5  # between looks at the networks that got no events, whose timeouts may have run out
-LIVE_SECONDS = 3600.0  # a stream whose clock is this close to the wall's is live, so that its silence means something
+SWEPT_A_SECOND = 200  # networks: with more, the looks are further apart
 
 
 @dataclass(frozen=True)
@@ -36,20 +43,25 @@ class Commit:
 class Processor:
     """The engines of one shard. One thread at a time may use it."""
 
-    def __init__(
-        self, settings: ServiceSettings, checkpoints: Checkpoints, engines: dict[str, Engine], offsets: dict[int, int]
-    ) -> None:
-        self._settings, self._checkpoints = settings, checkpoints
-        self.engines, self.offsets = engines, offsets
+    def __init__(self, settings: ServiceSettings, networks: Networks, position: Position) -> None:
+        self._settings, self.networks, self.position = settings, networks, position
         self.outbox = Outbox()
+        self.probation = Probation(settings.topics.events, passed=bool(networks))
         self.paused: set[int] = set()
+        self.behind: str | None = None  # what is wrong, if one lane's clock holds a network back
         self.changed = False  # since the last commit
-        self._lanes = Lanes(settings.idle_seconds)
+        self._lanes = Lanes(settings.idle_after, settings.silence_after)
         self._due: dict[str, None] = {}  # networks that may have bins to close, in turn
-        self._dirty: set[str] = set()
-        self._counted = sum(engine.counted for engine in engines.values())
+        self._awake = dict.fromkeys(networks)  # those for which the passing of time can change anything
+        self._counted = sum(network.engine.counted for network in networks.values())
         self._swept = -math.inf
+        self._newest = -math.inf  # the time of the newest event of any network, or that of its arrival
+        self._giving_way: Iterator[tuple[str, float]] | None = None  # within one round
         self._ended = False
+
+    @property
+    def engines(self) -> dict[str, Engine]:
+        return {name: network.engine for name, network in self.networks.items()}
 
     @property
     def held(self) -> int:
@@ -71,84 +83,148 @@ class Processor:
 
     def take(self, round_: Round) -> None:
         """Buffer a round's events, and start on the bins that it closes."""
+        self.probation.note(round_)
+        self._giving_way = None
         for lane, delivery in round_.deliveries.items():
-            self.changed |= self.offsets.get(lane) != delivery.position
-            self.offsets[lane] = delivery.position
+            self.changed |= self.position.offsets.get(lane) != delivery.position
+            self.position.offsets[lane] = delivery.position
+            if delivery.epoch >= 0:
+                self.position.epochs[lane] = delivery.epoch
             self.outbox.tally.read += delivery.events.read
+            self.outbox.tally.filtered += delivery.events.filtered
             self.outbox.tally.offsets_lost += delivery.lost
             self.outbox.reject(delivery.events.rejections)
-            for network, batch in delivery.events.batches.items():
-                self.outbox.reject(self._add(network, batch, lane))
-        self._lanes.note(round_, self.engines)
+            for name, batch in delivery.events.batches.items():
+                self.outbox.reject(self._add(name, batch, lane, delivery))
+        self._lanes.note(round_, self.networks)
         self._ended = not round_.lanes
-        if self._ended or round_.time - self._swept >= SWEEP_SECONDS:
+        if self._ended or round_.time - self._swept >= max(SWEEP_SECONDS, len(self._awake) / SWEPT_A_SECOND):
             self._swept = round_.time
-            self._due |= dict.fromkeys(self.engines)
-        self.paused = self._lanes.to_pause(self.engines)
+            self._sweep()
+        self.paused = self._lanes.to_pause(lambda name: self.networks[name].engine)
         self.work()
 
     def work(self) -> None:
         """Close bins for one slice of time, or until there is an alert to publish."""
         start = time.monotonic()
-        for network in list(self._due):
-            del self._due[network]
-            engine = self.engines[network]
-            before = (engine.counted, engine.held, engine.watermark)
-            for update in self._updates(engine):
-                self.outbox.add(update)
-                self._touch(network)
-                if update.alerts or time.monotonic() - start > SLICE_SECONDS:
-                    self._due[network] = None
+        for name in list(self._due):
+            del self._due[name]
+            network = self.networks[name]
+            for update in self._updates(name, network):
+                self.put(update)
+                if self.outbox.has_alerts or time.monotonic() - start > SLICE_SECONDS:
+                    self._due[name] = None
                     break
-            if before != (engine.counted, engine.held, engine.watermark):
-                self._touch(network)
-            if network in self._due:
+            self.changed |= network.journal.changed
+            if name in self._due:
                 break
         self.outbox.tally.fit_seconds += time.monotonic() - start
+        until, offsets = self.position.history_until, self.position.offsets
+        if until is not None and not self.busy and all(offsets.get(lane, end) >= end for lane, end in until.items()):
+            self._end_history()
+
+    def put(self, update: Update) -> None:
+        """Let an update go out with the next commit."""
+        self.outbox.add(self._settings.mutes.apply(update), publish_alerts=self.position.history_until is None)
+        self.changed = True
 
     def seal(self) -> Commit:
         """Hand over everything since the last commit, with a checkpoint of this very moment."""
         outbox, self.outbox = self.outbox, Outbox()
-        counted = sum(engine.counted for engine in self.engines.values())
-        outbox.tally.counted, self._counted = counted - self._counted, counted
+        total = sum(engine.counted for engine in self.engines.values())
+        outbox.tally.counted, self._counted = total - self._counted, total
         outputs = outbox.records(self._settings.topics, self._settings.engine.kind == "bipartite")
-        state = self._checkpoints.save({name: self.engines[name] for name in sorted(self._dirty)}, self.offsets)
-        self._dirty, self.changed = set(), False
-        return Commit(outputs, state, dict(self.offsets), outbox, self.held, self.watermarks)
+        state = [*self.networks.save(outbox.updates), self.networks.checkpoints.manifest(self.position)]
+        self.changed = False
+        return Commit(outputs, state, dict(self.position.offsets), outbox, self.held, self.watermarks)
 
-    def _touch(self, network: str) -> None:
-        self._dirty.add(network)
+    def _add(self, name: str, batch: EventBatch, lane: int, delivery: Delivery) -> list[Rejection]:
+        arrived = delivery.arrived(batch)
+        seen = min(float(batch.time.max()), time.time() if arrived is None else float(arrived[-1]))
+        self._newest = max(self._newest, seen)
+        if name not in self.networks:
+            if self._settings.keyed and not name:
+                return rejected(batch, lane, "no_network", "with --keyed every event must name its network")
+            if len(self.networks) >= self._settings.max_networks and not self._make_room(seen):
+                detail = (
+                    f"network {quoted(name)} is past --max-networks {self._settings.max_networks}, and none is idle"
+                )
+                return rejected(batch, lane, "too_many_networks", detail)
+            self._begin(name)
+        network = self.networks[name]
+        network.seen = max(network.seen, seen)
+        network.credit += INPUT_SHARE * delivery.size * len(batch) / delivery.events.read
+        self._due[name] = self._awake[name] = None
         self.changed = True
+        return network.journal.add(batch, lane, arrived)
 
-    def _add(self, network: str, batch: EventBatch, lane: int) -> list[Rejection]:
-        if network not in self.engines:
-            if refusal := self._refusal(network):
-                return [Rejection(*refusal, origin, lane) for origin in batch.origin.tolist()]
-            self.engines[network] = Engine(self._settings.engine, network)
-        self._touch(network)
-        self._due[network] = None
-        return self.engines[network].add(batch, lane)
+    def _begin(self, name: str) -> None:
+        engine = None
+        if (saved := self._settings.start_from.get(name)) is not None:
+            engine = Engine.from_bytes(saved(), self._settings.engine).handed_over(name, self.networks.kept)
+            self._counted += engine.counted
+        network = self.networks.begin(name, engine)
+        if engine:
+            self.put(network.engine.republish())
 
-    def _refusal(self, network: str) -> tuple[str, str] | None:
-        if self._settings.keyed and not network:
-            return "no_network", "with --keyed every event must name its network"
-        if len(self.engines) >= self._settings.max_networks:
-            return (
-                "too_many_networks",
-                f"network {quoted(network)} is past --max-networks {self._settings.max_networks}",
-            )
-        return None
+    def _make_room(self, now: float) -> bool:
+        """Forget a network that has been idle for a window of bins, or for a silence if it is still warming up."""
+        settings, self._giving_way = self._settings, self._giving_way or self.networks.idlest(now)
+        for name, idle in self._giving_way:
+            if name not in self.networks or name in self._due:
+                continue
+            warm = self.networks[name].engine.warm_up == 1
+            least = settings.engine.window_bins * settings.engine.bin_width if warm else settings.silence_after
+            if max(idle, self._lanes.silence(name)) > least:
+                self._forget(name, "it had no events, and had to make room for another network")
+                return True
+        return False
 
-    def _updates(self, engine: Engine) -> Iterator[Update]:
-        yield from engine.advance(self._lanes.waiting_on(engine))
-        self.outbox.reject(engine.take_rejections())
-        silence = self._lanes.silence(engine.network)
+    def _sweep(self) -> None:
+        engine = self._settings.engine
+        limit = self._newest - max(FORGET_SECONDS, engine.window_bins * engine.bin_width)
+        for name in [name for name, each in self.networks.items() if each.seen < limit and name not in self._awake]:
+            # One network's clock proves nothing about another's, so it must have been quiet for long too.
+            if self._lanes.silence(name) > LIVE_SECONDS:
+                self._forget(name, "it has had no events for five weeks")
+        self._due |= dict.fromkeys(self.networks) if self._ended else self._awake
+        found = (self._lanes.behind(self.networks[name].engine) for name in self._awake)
+        self.behind = next(filter(None, found), None)
+
+    def _forget(self, name: str, why: str) -> None:
+        engine = self.networks[name].engine
+        rejections, updates = engine.flush()
+        self.outbox.reject(rejections)
+        for update in [*updates, engine.retire(why)]:
+            self.put(update)
+        self.outbox.forgotten.append(name)
+        self._counted -= engine.counted
+        self.networks.forget(name)
+        self._lanes.forget(name)
+        self._awake.pop(name, None)
+
+    def _end_history(self) -> None:
+        updates = first_alerts(self.engines, self.position.inherited)
+        log.info("The topic's history has been read. Alerts are on.")
+        self.position.history_until, self.position.inherited, self.changed = None, [], True
+        for update in updates:
+            self.outbox.tell(self._settings.mutes.apply(update))
+
+    def _updates(self, name: str, network: Network) -> Iterator[Update]:
+        journal, engine, lanes = network.journal, network.engine, self._lanes
+        waiting_on = lanes.waiting_on(engine)
+        ceiling = math.inf if self._ended else lanes.ceiling(engine, waiting_on)
+        self.outbox.reject(journal.advance(waiting_on, ceiling))
+        yield from journal.updates()
+        silence = lanes.silence(name)
         if self._ended or silence > self._settings.silence_after:
-            rejections, updates = engine.flush(final=self._ended)
-            self.outbox.reject(rejections)
-            yield from updates
-            if not self._ended and _was_live(engine, silence):
-                yield from engine.silence(silence)
+            self.outbox.reject(journal.flush(self._ended, ceiling))
+            yield from journal.updates()
+            live = not self._ended and _was_live(engine, silence)
+            if live:
+                yield from journal.silence(silence)
+            if ceiling >= engine.newest_time and not (live and engine.may_tell_silence):
+                self._awake.pop(name, None)
 
 
 def _was_live(engine: Engine, silence: float) -> bool:

@@ -4,20 +4,24 @@ import asyncio
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
-from aiokafka.errors import OffsetOutOfRangeError
+from aiokafka.errors import OffsetOutOfRangeError, UnknownTopicOrPartitionError
 from aiokafka.structs import OffsetAndMetadata
 
 from stream_lnet.errors import CheckpointError
-from stream_lnet.kafka.checkpoint import Checkpoints, Owner
+from stream_lnet.kafka.checkpoint import Checkpoints, Chunks, Owner, Position, stored_networks
 from stream_lnet.kafka.connection import Connection
 from stream_lnet.kafka.fetcher import REQUEST_SECONDS, Fetcher, open_fetcher
+from stream_lnet.kafka.networks import Networks, stored_engine
 from stream_lnet.kafka.processor import Processor
 from stream_lnet.kafka.publisher import Record
 from stream_lnet.kafka.reader import WAIT_SECONDS
+from stream_lnet.kafka.rebuilding import inheritance
 from stream_lnet.kafka.settings import ServiceSettings
 from stream_lnet.kafka.topics import Admin
 from stream_lnet.messages.text import counted
+from stream_lnet.messages.updates import Keeper
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +34,9 @@ class Remains:
     committed: Mapping[int, OffsetAndMetadata]  # the group's; the metadata names the state topic that went with them
     starts: Mapping[int, int]
     ends: Mapping[int, int]
+    stable: Mapping[int, int]  # before the first open transaction
+    events_id: str
+    embeddings_id: str
 
 
 async def find_remains(
@@ -41,52 +48,99 @@ async def find_remains(
     committed = await admin.committed(settings.group_id, settings.topics.events, lanes)
     async with open_fetcher(connection, settings.topics.state) as state:
         records = await _read_newest(state, shard)
-    return Remains(records, committed, await events.starts(lanes), await events.ends(lanes, committed=False))
+    names = settings.topics.events, settings.topics.embeddings
+    if len(described := await admin.describe(names)) < len(names):
+        raise UnknownTopicOrPartitionError("a topic has been deleted")
+    offsets = await events.starts(lanes), await events.ends(lanes, committed=False), await events.ends(lanes)
+    return Remains(records, committed, *offsets, *(described[name].id for name in names))
 
 
-def resume(remains: Remains, settings: ServiceSettings, shard: int) -> tuple[Processor, list[Record]]:
-    """The shard's processor, and the tombstones that its first commit must write."""
+def resume(
+    remains: Remains, settings: ServiceSettings, shard: int, keeper: Keeper | None = None
+) -> tuple[Processor, list[Record], str | None]:
+    """The shard's processor, the tombstones that its first commit must write, and what the operator should know."""
     owner = Owner(settings.topics.events, settings.group_id, settings.keyed)
     place = f"partition {shard} of {settings.topics.state}"
+    inherited: list[dict[str, Any]] = []
     try:
-        if processor := _restore(remains, settings, owner):
-            log.info(f"Resumed {counted(len(processor.engines), 'network')} from the checkpoint in {place}.")
-            return processor, []
+        checkpoints = Checkpoints(owner)
+        if stored := _load(remains, settings, checkpoints):
+            chunks, position = stored
+            if not settings.rebuild or position.rebuilt_with == settings.digest:
+                processor, notice = _restore(remains, settings, Networks(settings.engine, checkpoints, keeper), *stored)
+                log.info(f"Resumed {counted(len(chunks), 'network')} from the checkpoint in {place}.")
+                return processor, [], notice
+            inherited = (
+                position.inherited if position.history_until else inheritance(map(stored_engine, chunks.values()))
+            )
     except CheckpointError as error:
-        if not settings.reset_bad_state:
+        if not (settings.reset_bad_state or settings.rebuild):
             raise CheckpointError(
                 f"cannot use the checkpoint in {place}: {error}. It was left untouched. Go back to the settings that "
-                "made it; or pass a new --output-prefix, to read the topic from its start into new output topics; "
-                "or pass --reset-bad-state, to discard it and warm up again from where it had read to"
+                "made it; or pass --rebuild, to read the topic's history again without paging anyone; or a new "
+                "--output-prefix, to read it into new output topics; or pass --reset-bad-state, to discard the "
+                "checkpoint and warm up again from where it had read to"
             ) from None
-        log.warning(f"Discarding the checkpoint in {place}, as --reset-bad-state allows: {error}.")
+        log.warning(f"Discarding the checkpoint in {place}, as the flags allow: {error}.")
     offsets = dict(remains.ends if settings.skip_history else remains.starts)
-    offsets |= {lane: mark.offset for lane, mark in remains.committed.items() if mark.offset <= remains.ends[lane]}
-    processor = Processor(settings, Checkpoints(owner), {}, offsets)
+    if not settings.rebuild:
+        offsets |= {lane: mark.offset for lane, mark in remains.committed.items() if mark.offset <= remains.ends[lane]}
+    position = Position(offsets, {}, remains.events_id, remains.embeddings_id, settings.shaping, inherited=inherited)
+    if settings.rebuild or settings.start_from:
+        for saved in settings.start_from.values():
+            saved()  # so that a file which cannot be used stops the service before it commits
+        log.info("Reading the topic's history. No alert is published until its end.")
+        position.history_until, position.rebuilt_with = dict(remains.stable), settings.digest * settings.rebuild
+    if keeper:
+        for name in stored_networks(remains.records):
+            keeper.forget(name)
+    processor = Processor(settings, Networks(settings.engine, Checkpoints(owner), keeper), position)
     processor.changed = True  # so that the starting point is committed even if no event comes
-    return processor, [(key, None) for key in remains.records]
+    return processor, [(key, None) for key in remains.records], None
 
 
-def _restore(remains: Remains, settings: ServiceSettings, owner: Owner) -> Processor | None:
-    ours = {lane: mark.offset for lane, mark in remains.committed.items() if mark.metadata == settings.topics.state}
-    if not remains.records:
-        if ours:
+def _load(remains: Remains, settings: ServiceSettings, checkpoints: Checkpoints) -> tuple[Chunks, Position] | None:
+    if remains.records:
+        return checkpoints.load(remains.records)
+    if any(mark.metadata == settings.topics.state for mark in remains.committed.values()):
+        raise CheckpointError(
+            f"it is missing, though group {settings.group_id} has committed offsets with it; "
+            "was the state topic deleted, or --keyed added?"
+        )
+    return None
+
+
+def _restore(
+    remains: Remains, settings: ServiceSettings, networks: Networks, chunks: Chunks, position: Position
+) -> tuple[Processor, str | None]:
+    topic, notice = settings.topics.events, None
+    if chunks and position.shaping != settings.shaping:
+        raise CheckpointError(f"it was made with {position.shaping or 'no --where, --split or --rename'}")
+    if position.events_id and remains.events_id not in ("", position.events_id):
+        notice = f"Topic {topic} was deleted and made again. It is read from its start; what it held unread is lost."
+        position.offsets, position.epochs = {}, {}
+        position.history_until = position.history_until and dict(remains.stable)
+    for lane, offset in position.offsets.items():
+        # With a leader epoch, the reader finds where a log that was cut back parts from what was read.
+        if offset > remains.ends.get(lane, -1) and not (lane in position.epochs and position.events_id):
             raise CheckpointError(
-                f"it is missing, though group {owner.group} has committed offsets with it; "
-                "was the state topic deleted, or --keyed added?"
-            )
-        return None
-    checkpoints = Checkpoints(owner)
-    engines, offsets = checkpoints.load(remains.records, settings.engine)
-    for lane, offset in offsets.items():
-        if offset > remains.ends.get(lane, -1):
-            raise CheckpointError(
-                f"it has read partition {lane} of {owner.topic} to offset {offset}, which that topic does not reach; "
+                f"it has read partition {lane} of {topic} to offset {offset}, which that topic does not reach; "
                 "was the topic deleted and made again?"
             )
-        if offset < ours.get(lane, 0):
-            raise CheckpointError(f"it is older than the offsets of group {owner.group}, so alerts would be repeated")
-    return Processor(settings, checkpoints, engines, {**remains.starts, **offsets})
+        if (mark := remains.committed.get(lane)) and mark.metadata == settings.topics.state and offset < mark.offset:
+            raise CheckpointError(
+                f"it is older than the offsets of group {settings.group_id}, so alerts would be repeated"
+            )
+    updates = [update for name, parts in chunks.items() for update in networks.restore(name, parts)]
+    if position.embeddings_id and position.embeddings_id != remains.embeddings_id:
+        updates += [network.engine.republish() for network in networks.values()]
+    position.offsets, position.shaping = {**remains.starts, **position.offsets}, settings.shaping
+    position.events_id, position.embeddings_id = remains.events_id, remains.embeddings_id
+    processor = Processor(settings, networks, position)
+    processor.changed = notice is not None
+    for update in updates:
+        processor.put(update)
+    return processor, notice
 
 
 async def _read_newest(fetcher: Fetcher, partition: int) -> dict[bytes, bytes]:
@@ -101,8 +155,9 @@ async def _read_newest(fetcher: Fetcher, partition: int) -> dict[bytes, bytes]:
         (fetched,) = answers
         if fetched.out_of_range:
             raise OffsetOutOfRangeError("the state topic changed while it was read")
-        records, position = fetched.unpack()
-        for record in records:
+        found = fetched.unpack()
+        position = found.position
+        for record in found.records:
             if record.value is None:
                 newest.pop(record.key or b"", None)
             else:

@@ -7,8 +7,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from stream_lnet.kafka.outbox import Tally
+from stream_lnet.kafka.outbox import Outbox, Tally
+from stream_lnet.kafka.problems import Problems, RejectShare
 from stream_lnet.kafka.processor import Commit, Processor
+from stream_lnet.messages.alerts import Alert
+from stream_lnet.messages.batch import Rejection
 from stream_lnet.messages.text import counted, quoted
 from stream_lnet.messages.updates import Embeddings, Observer, Status, Update
 
@@ -22,6 +25,8 @@ class _ShowsNodes(Protocol):
     """An observer that needs every node after a restart, since updates name only those that move."""
 
     def on_embeddings(self, network: str, embeddings: Embeddings | None) -> None: ...
+
+    def on_restored(self, network: str, warm_up: float, nodes: int, open_alerts: Sequence[Alert]) -> None: ...
 
 
 @dataclass
@@ -42,21 +47,28 @@ class Reporter:
         self._shares: dict[int, _Share] = {}
         self._warned: dict[str, float] = {}
         self._warming: set[str] = set()
+        self._samples: dict[str, Rejection] = {}
+        self._given_up = 0  # held events of shards that were released, which count as read already
+        self._forgotten = 0
+        self.problems = Problems()
+        self._reject_share = RejectShare(self.problems)
         self.ready = False
         self.ends: Mapping[int, int] = {}
 
     def restored(self, shard: int, processor: Processor) -> None:
-        """The events that a checkpoint holds undecided count as read by whoever owns it."""
-        self._shares[shard] = _Share(dict(processor.offsets), processor.held, processor.watermarks)
-        self._tally.read += processor.held
+        """The events that a checkpoint holds undecided count as read by whoever owns it, but not twice."""
+        self._shares[shard] = _Share(dict(processor.position.offsets), processor.held, processor.watermarks)
+        again = min(self._given_up, processor.held)
+        self._tally.read, self._given_up = self._tally.read + processor.held - again, self._given_up - again
         for observer in self._observers:
             if isinstance(observer, _ShowsNodes):
                 for network, engine in processor.engines.items():
                     observer.on_embeddings(network, engine.embeddings())
+                    observer.on_restored(network, engine.warm_up, len(engine.parts.window.nodes), engine.open_alerts)
 
     def released(self, shard: int) -> None:
         if share := self._shares.pop(shard, None):
-            self._tally.read -= share.held
+            self._given_up += share.held
 
     def advanced(self, shard: int, offsets: Mapping[int, int]) -> None:
         self._shares[shard].offsets = dict(offsets)
@@ -65,10 +77,14 @@ class Reporter:
         outbox = commit.outbox
         self._shares[shard] = _Share(self._shares[shard].offsets, commit.held, commit.watermarks)
         self._tally.add(outbox.tally)
-        for update in outbox.updates:
-            self._log_update(update)
-            for observer in self._observers:
-                observer.on_update(update)
+        self._samples |= outbox.examples
+        self._reject_share.add(outbox.tally.read, outbox.tally.rejected, self._samples)
+        self._show(outbox)
+        if outbox.forgotten:
+            self._forgotten += len(outbox.forgotten)
+            self._warming -= set(outbox.forgotten)
+            text = f"Forgot {counted(self._forgotten, 'idle network')} so far, such as {quoted(outbox.forgotten[0])}."
+            self._warn("forgotten", text, {"network": outbox.forgotten[0]})
         for reason, example in outbox.examples.items():
             self._warn(
                 reason,
@@ -101,12 +117,25 @@ class Reporter:
             offsets_lost=tally.offsets_lost,
             fit_seconds=tally.fit_seconds,
             bins_closed=tally.bins_closed,
+            records_filtered=tally.filtered,
+            networks_forgotten=self._forgotten,
+            reject_samples=list(self._samples.values()),
+            problems=self.problems.current(),
         )
         for observer in self._observers:
             observer.on_status(status)
         return status
 
-    def _log_update(self, update: Update) -> None:
+    def _show(self, outbox: Outbox) -> None:
+        for update in outbox.published:
+            self._log_warm_up(update)
+            for observer in self._observers:
+                observer.on_update(update)
+        for alert in outbox.alerts:
+            fields = alert.model_dump(include={"id", "network", "kind", "status", "change_time"})
+            log.info(f"Alert {alert.id} {alert.status} ({alert.kind}): {alert.summary}", extra={"fields": fields})
+
+    def _log_warm_up(self, update: Update) -> None:
         name = f"Network {quoted(update.network)}" if update.network else "The network"
         if update.warm_up < 1 and update.network not in self._warming:
             self._warming.add(update.network)
@@ -114,9 +143,6 @@ class Reporter:
         elif update.warm_up >= 1 and update.network in self._warming:
             self._warming.remove(update.network)
             log.info(f"{name} is warmed up; alerts can come.", extra={"fields": {"network": update.network}})
-        for alert in update.alerts:
-            fields = alert.model_dump(include={"id", "network", "kind", "status", "change_time"})
-            log.info(f"Alert {alert.id} {alert.status} ({alert.kind}): {alert.summary}", extra={"fields": fields})
 
     def _warn(self, subject: str, text: str, fields: Mapping[str, object]) -> None:
         if time.monotonic() - self._warned.get(subject, -math.inf) >= REPEAT_SECONDS:

@@ -6,9 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from aiokafka.errors import KafkaError
-
-from stream_lnet.kafka.connection import Connection, describe, raise_if_lasting
+from stream_lnet.kafka.connection import Connection
 from stream_lnet.kafka.fetcher import Fetcher, open_fetcher
 from stream_lnet.kafka.group import join_group
 from stream_lnet.kafka.loop import Loop
@@ -16,14 +14,19 @@ from stream_lnet.kafka.reporter import Reporter
 from stream_lnet.kafka.settings import ServiceSettings
 from stream_lnet.kafka.shard import Context, Shard
 from stream_lnet.kafka.topics import create_outputs, open_admin
-from stream_lnet.messages.updates import Observer, Status
+from stream_lnet.kafka.watcher import Watcher
+from stream_lnet.messages.events import EventDecoder
+from stream_lnet.messages.fields import Fields
+from stream_lnet.messages.updates import Keeper, Observer, Status
+from stream_lnet.stream.rehearsal import rehearse
 
 log = logging.getLogger(__name__)
 
 TICK_SECONDS = 0.05  # how soon a stop or a new assignment is acted on
 STATUS_SECONDS = 1.0
-PROBE_SECONDS = 5.0  # without the partitions' ends for this long, the instance is not ready
 LAST_COMMIT_SECONDS = 15.0  # on a stop; within the 30 s that Kubernetes grants by default
+
+_SOME_EVENT = b'{"source": "a", "target": "b", "time": 0}'
 
 
 def _keep_freed_memory() -> None:
@@ -34,11 +37,19 @@ def _keep_freed_memory() -> None:
 class Service:
     """One instance. `stop` and `finish` may be called from any thread, and from a signal handler."""
 
-    def __init__(self, connection: Connection, settings: ServiceSettings, observers: Sequence[Observer] = ()) -> None:
-        self._connection, self._settings = connection, settings
+    def __init__(
+        self,
+        connection: Connection,
+        settings: ServiceSettings,
+        observers: Sequence[Observer] = (),
+        keeper: Keeper | None = None,
+    ) -> None:
+        self._connection, self._settings, self._keeper = connection, settings, keeper
         self._reporter = Reporter(observers)
         self._stop, self._finish = threading.Event(), threading.Event()
         self._running: dict[int, tuple[Shard, asyncio.Task[None]]] = {}
+        self._stale: set[int] = set()  # shards that must start again
+        self._tasks: list[asyncio.Task[None]] = []  # beside the shards
         self._announced: set[int] | None = None
         if settings.stop_at_end:
             self.finish()
@@ -64,47 +75,48 @@ class Service:
     async def _serve(self, worker: ThreadPoolExecutor, on_start: Callable[[], None]) -> None:
         connection, settings = self._connection, self._settings
         async with open_admin(connection) as admin:
-            await create_outputs(admin, settings.topics, settings.shards(await admin.require(settings.topics.events)))
+            shards = settings.shards(await admin.require(settings.topics.events))
+            await create_outputs(admin, settings.topics, shards, settings.replication)
             log.info(f"Reading {settings.topics.events} in group {settings.group_id}.")
             on_start()
             async with (
                 open_fetcher(connection, settings.topics.events) as fetcher,
                 join_group(connection, settings) as membership,
             ):
-                context = Context(connection, settings, admin, membership, self._reporter, worker)
-                watching = asyncio.create_task(self._watch(context, fetcher))
+                context = Context(connection, settings, admin, membership, self._reporter, worker, self._keeper)
+                watcher = Watcher(context, fetcher, lambda: self._stale.update(self._running))
+                self._tasks = [asyncio.create_task(watcher.run()), asyncio.create_task(self._publish())]
                 try:
                     while not (self._stop.is_set() or self._finished(context)):
                         await asyncio.sleep(TICK_SECONDS)
-                        if watching.done():
-                            watching.result()
+                        for task in filter(asyncio.Task.done, self._tasks):
+                            task.result()
                         await self._follow_assignment(context, fetcher)
                 finally:
-                    watching.cancel()
+                    for task in self._tasks:
+                        task.cancel()
                     self._reporter.ready = False
                     await self._end_shards(context)
 
-    async def _watch(self, context: Context, fetcher: Fetcher) -> None:
-        """Keep lag and readiness up to date, also while a long fit holds up the shards."""
-        in_touch = True
+    async def _publish(self) -> None:
+        mutes, problems = self._settings.mutes, self._reporter.problems
         while True:
-            try:
-                await context.membership.poll()
-                async with asyncio.timeout(PROBE_SECONDS):
-                    self._reporter.ends = await fetcher.ends(fetcher.partitions or [0])
-                if not in_touch:
-                    log.info("Kafka answers again.")
-                in_touch = True
-            except (KafkaError, OSError) as error:
-                raise_if_lasting(error)
-                if in_touch:
-                    log.warning(
-                        f"Cannot reach topic {self._settings.topics.events} ({describe(error)}); will go on trying."
-                    )
-                in_touch = False
-            self._reporter.ready = in_touch and context.membership.joined
+            mutes.refresh()
+            if mutes.fault:
+                problems.note("mute_rules", mutes.fault, patient=False)
+            else:
+                problems.clear("mute_rules")
             self._reporter.publish()
-            await asyncio.sleep(STATUS_SECONDS if context.membership.joined else TICK_SECONDS)
+            await asyncio.sleep(STATUS_SECONDS if self._reporter.ready else 4 * TICK_SECONDS)
+
+    async def _compile(self, context: Context) -> None:
+        """Compile the kernels while standing by, a step at a time, so that a takeover does not wait for that."""
+        steps, loop = rehearse(self._settings.engine), asyncio.get_running_loop()
+        await loop.run_in_executor(context.worker, EventDecoder(Fields()).decode, [_SOME_EVENT], [0])
+        while not self._running:
+            if await loop.run_in_executor(context.worker, next, steps, True):
+                log.info("Compiled, and ready to take over.")
+                return
 
     async def _follow_assignment(self, context: Context, fetcher: Fetcher) -> None:
         if self._finish.is_set() and context.stops is None:
@@ -116,7 +128,8 @@ class Service:
         for number, (_, task) in list(self._running.items()):
             if task.done():
                 task.result()
-            if number not in owned:
+            if number not in owned or number in self._stale:
+                self._stale.discard(number)
                 task.cancel()
                 await asyncio.wait([task])
                 del self._running[number]
@@ -125,6 +138,8 @@ class Service:
             shard = Shard(context, number)
             self._running[number] = (shard, asyncio.create_task(shard.run()))
         if context.membership.joined and owned != self._announced:
+            if self._announced is None and not owned and not self._finish.is_set():
+                self._tasks.append(asyncio.create_task(self._compile(context)))
             self._announced = owned
             what = f"partitions {sorted(owned)}" if self._settings.keyed else "all partitions"
             log.info(f"Active on {what}." if owned else "Standing by.", extra={"fields": {"shards": sorted(owned)}})

@@ -1,10 +1,13 @@
 """The service's settings."""
 
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from stream_lnet.errors import InputError
-from stream_lnet.kafka.topics import Topics
+from stream_lnet.kafka.topics import Replication, Topics
 from stream_lnet.messages.fields import Fields
+from stream_lnet.messages.mutes import Mutes
 from stream_lnet.stream.settings import EngineSettings
 
 HEARTBEATS = 6  # in a session timeout: several can be lost, and a rebalance is noticed soon
@@ -26,10 +29,18 @@ class ServiceSettings:
     silence_seconds: float | None = None  # None: until the newest bin and its grace period have surely passed
     session_seconds: float = 10.0  # a failover takes this long; brokers accept no less than 6 by default
     max_networks: int = 1000  # in a shard: bounds what a field of random names can cost
+    summed: bool = False  # the events are sums that come once a bin, after its end
+    rebuild: bool = False
+    start_from: Mapping[str, Callable[[], bytes]] = field(default_factory=dict)  # what gives a saved engine, by network
+    replication: Replication = field(default_factory=Replication)
+    transcoder: Callable[[Sequence[bytes | None]], Sequence[bytes | None]] | None = None  # turns values into JSON
+    mutes: Mutes = field(default_factory=Mutes)
 
     def __post_init__(self) -> None:
         if self.keyed and self.fields.network is None:
             raise InputError("--keyed shares networks among instances, so it needs a --network field")
+        if self.rebuild and self.skip_history:
+            raise InputError("--rebuild reads the topic's history, and --skip-history does not: give one of them")
         if not 1 <= self.session_seconds <= 3600:
             raise InputError(f"--session-timeout is {self.session_seconds:g} s: it should be from 1 s to 1 h")
 
@@ -42,10 +53,25 @@ class ServiceSettings:
         return self.session_seconds / HEARTBEATS
 
     @property
+    def idle_after(self) -> float:
+        return self.idle_seconds + self.summed * (self.engine.bin_width + self.engine.grace_period)
+
+    @property
+    def shaping(self) -> str:
+        """The flags that decide which nodes and events there are. The names of fields may change, and these may not."""
+        return Fields(where=self.fields.where, split=self.fields.split, rename=self.fields.rename).as_flags()
+
+    @property
+    def digest(self) -> str:
+        """Tells apart settings that would give other results."""
+        text = self.engine.model_dump_json() + self.fields.as_flags() + str(sorted(self.start_from))
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    @property
     def silence_after(self) -> float:
         if self.silence_seconds is not None:
             return self.silence_seconds
-        return self.engine.bin_width + self.engine.grace_period + self.idle_seconds
+        return self.engine.bin_width + self.engine.grace_period + self.idle_after
 
     def shards(self, partitions: int) -> int:
         """A shard is what one instance owns as a whole: all the partitions, or one of them if networks are keyed."""

@@ -31,7 +31,7 @@ class Writer:
             shares: dict[tuple[str, int], list[Record]] = defaultdict(list)
             shares[topics.state, self._shard] = [*tombstones, *commit.state]
             for topic, records in commit.outputs.items():
-                partitions = len(await producer.partitions_for(topic))
+                partitions = len(await producer.partitions_for(topic)) if records else 0
                 for record in records:
                     shares[topic, partition_of(record[0], partitions)].append(record)
             offsets = {

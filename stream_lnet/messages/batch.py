@@ -102,6 +102,15 @@ class Rejection:
     events: int = 1  # of the same message that share this reason
 
 
+def rejected(batch: EventBatch, lane: int, reason: str, detail: str) -> list[Rejection]:
+    """Turn a whole batch away, with one rejection for each message."""
+    origins, events = np.unique(batch.origin, return_counts=True)
+    return [
+        Rejection(reason, detail, at, lane, "", size)
+        for at, size in zip(origins.tolist(), events.tolist(), strict=True)
+    ]
+
+
 class Undecodable(bytes):
     """In place of a message's value: one that could not be turned into JSON, and why."""
 

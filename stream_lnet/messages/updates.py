@@ -75,6 +75,8 @@ class Status:
     offsets_lost: int = 0  # to retention
     fit_seconds: float = 0.0  # spent closing bins, in all
     bins_closed: int = 0
+    records_filtered: int = 0  # left out on purpose, as by --where
+    networks_forgotten: int = 0
     reject_samples: Sequence[Rejection] = ()  # the newest of each reason
     problems: Sequence[Problem] = ()
 

@@ -107,7 +107,7 @@ class Engine:
         the newest clock counts. No clock counts for more than ``ceiling``.
         """
         self.parts.intake.advance(waiting_on, ceiling)
-        return self._updates()
+        return self.updates()
 
     def flush(self, final: bool = True, ceiling: float = math.inf) -> tuple[list[Rejection], Iterator[Update]]:
         """Settle the held events and close the open bins, up to that of ``ceiling``. The engine stays usable.
@@ -115,7 +115,7 @@ class Engine:
         For a stream that may resume, ``final=False`` keeps doubtful events held where the end of a log rejects them.
         """
         self.parts.intake.flush(final, ceiling)
-        return self.parts.intake.take_rejections(), self._updates()
+        return self.parts.intake.take_rejections(), self.updates()
 
     def replay(
         self, batches: Iterable[EventBatch], on_rejections: Callable[[list[Rejection]], None]
@@ -157,8 +157,26 @@ class Engine:
 
     def republish(self) -> Update:
         """Return an update of no bins with the embeddings of all nodes."""
+        return replace(self.report([]), moved=self.embeddings())
+
+    def report(self, alerts: list[Alert]) -> Update:
+        """Return an update of no bins with these alerts."""
         at = self._next_bin or 0
-        return replace(self._detector.update(at, at, 0.0, []), moved=self.embeddings())
+        return self._detector.update(at, at, 0.0, alerts)
+
+    def handed_over(self, network: str, insight: bool = False) -> Self:
+        """Prepare to go on with another source of the same stream, which may overlap with this one or leave a gap."""
+        for _ in self.flush()[1]:
+            pass
+        self.network, self._detector = network, Detector(self.settings, network, self.parts, insight)
+        for incident in filter(None, [*self.parts.incidents.open, self.parts.incidents.regrouping.incident]):
+            incident.told = incident.told and incident.told.model_copy(update={"network": network})
+        self.parts.intake.hand_over()
+        return self
+
+    def require_compatible(self, wanted: EngineSettings) -> None:
+        """Raise a CheckpointError unless the settings agree with this engine's on ``FIXED_SETTINGS``."""
+        _require_compatible(self.settings, wanted)
 
     def embeddings(self) -> Embeddings | None:
         """Return the embeddings of all nodes in the newest fit."""
@@ -184,7 +202,8 @@ class Engine:
         lift = parts.tracker.lift(first, second)
         return parts.forecaster.contacts.log_share(first, second, recent, lift, kind == "undirected")
 
-    def _updates(self) -> Iterator[Update]:
+    def updates(self) -> Iterator[Update]:
+        """Close the bins that `advance` or `flush` has made due."""
         while (index := self.parts.intake.next_closed()) is not None:
             with serial_blas():
                 update = self._close(index)
@@ -204,14 +223,18 @@ class Engine:
         return replace(update, events=update.events + carried) if carried else update
 
     def _start_again(self, index: int) -> Update:
-        """Close the first bin after the clock was set back. It is only a part, and so is not judged."""
+        """Close the first bin after the clock was set back, or the source changed. It is a part, and is not judged."""
         intake, width = self.parts.intake, self.settings.bin_width
         events, intake.restart = intake.pop().total, None
         unlearn = self._next_bin is not None and self._next_bin > index
-        _log.warning(
-            "network %r: its clock was ahead of the bulk of its events, and is set back to %.15g%s",
-            *(self.network, index * width, "; its routine has to be learned again" * unlearn),
-        )
+        if intake.known_until is None:
+            _log.warning(
+                "network %r: its clock was ahead of the bulk of its events, and is set back to %.15g%s",
+                *(self.network, index * width, "; its routine has to be learned again" * unlearn),
+            )
+        intake.known_until = None
+        if not unlearn and self._next_bin is not None:
+            rewinding.mark_unseen(self.parts, self._next_bin, index + 1)
         self._next_bin, self._silent_until = index + 1, None
         if not unlearn:
             return self._detector.update(index, index + 1, events, [])

@@ -10,10 +10,12 @@ import polars as pl
 from stream_lnet.messages.alerts import Alert
 from stream_lnet.messages.updates import Embeddings, Update
 from stream_lnet.stream.detector import Detector
+from stream_lnet.stream.forecast.calendar import Slot
 from stream_lnet.stream.ingest.pairs import NamedPairs, joined
 from stream_lnet.stream.state.parts import Parts
 
 _NEVER_WARM = 10**9  # bins
+_MOST_SLOTS = 3000  # more than the calendar keeps
 
 
 def open_alerts(parts: Parts) -> list[Alert]:
@@ -63,6 +65,15 @@ def relearned(old: Detector, index: int) -> Detector:
             learner.close_bin(each.index + shift, joined([pairs]))
             following = each.index + 1
     return Detector(settings, old.network, parts, old.insight)
+
+
+def mark_unseen(parts: Parts, start: int, end: int) -> None:
+    """Tell the calendar that these bins went unseen, so that it does not take them for empty ones."""
+    unknown = Slot(np.zeros(0, np.uint16), np.zeros((1, 0), np.float32), complete=False)
+    for store in parts.forecaster.calendar.stores:
+        if store.first is not None:
+            first, last = max(start // store.bins, store.open + 1), end // store.bins
+            store.slots |= dict.fromkeys(range(max(first, last - _MOST_SLOTS), last), unknown)
 
 
 def without(departed: Sequence[tuple[str, str]], kept: Embeddings | None) -> list[tuple[str, str]]:

@@ -1,6 +1,7 @@
 """Prometheus metrics, read off the board at each scrape."""
 
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any, get_args
 
@@ -9,6 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from stream_lnet.messages.alerts import AlertKind, AlertStatus
+from stream_lnet.messages.updates import Problem
 from stream_lnet.version import __version__
 from stream_lnet.web.board import Board, Figures
 
@@ -47,6 +49,13 @@ class _BoardCollector(Collector):
         yield _metric(
             "warm_up_ratio", "Alerts can come at 1.", {name: f.warm_up for name, f in owned.items()}, "network"
         )
+        yield _metric("records_filtered_total", "Records left out on purpose, as by --where.", status.records_filtered)
+        yield _metric("networks_forgotten_total", "Idle networks that were forgotten.", status.networks_forgotten)
+        muted = {name: each.muted for name, each in figures.items()}
+        yield _metric(
+            "muted_alerts_total", "Alert messages published as muted, and not among the others.", muted, "network"
+        )
+        yield _problems(status.problems)
         yield _alerts(dict.fromkeys(status.watermarks, Figures()) | figures)
 
 
@@ -57,6 +66,14 @@ def _metric(name: str, documentation: str, values: float | Mapping[Any, float], 
     metric = family(f"stream_lnet_{name}", documentation, labels=[label])
     for key, value in values.items():
         metric.add_metric([str(key)], value)
+    return metric
+
+
+def _problems(problems: Sequence[Problem]) -> Metric:
+    text = "What is wrong now. The log, the probes and the page say what to do."
+    metric = GaugeMetricFamily("stream_lnet_problems", text, labels=["kind", "level"])
+    for labels, number in Counter((each.kind, each.level) for each in problems).items():
+        metric.add_metric(labels, number)
     return metric
 
 

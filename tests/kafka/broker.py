@@ -5,6 +5,7 @@ With STREAM_LNET_REQUIRE_KAFKA=1 the stand-in is an error.
 """
 
 import os
+import shutil
 import socket
 import subprocess
 import time
@@ -17,10 +18,12 @@ from pathlib import Path
 import pytest
 import trustme
 
-from deploy.kafka.broker import HOST, LocalKafka, Unavailable, free_port
+from benchmarks.grants import AUTHORIZER
+from deploy.kafka.broker import HOST, LocalKafka, Unavailable, fetch_jars, free_port
 
 USER, PASSWORD = "ada", "correct-horse-battery"
 SECURE_LISTENERS = {"TLS": "SSL", "MUTUAL": "SSL", "LOGIN": "SASL_PLAINTEXT", "TLSLOGIN": "SASL_SSL"}
+SECURE_LISTENERS["BRIEF"] = "SASL_PLAINTEXT"  # which ends a login after a few seconds, or when its token expires
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,12 @@ def _start_apache_kafka(folder: Path) -> Cluster:
         "listener.name.login.sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256",
         "listener.name.tlslogin.sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
         "log.cleaner.backoff.ms": "200",  # so that a test can watch compaction
+        **AUTHORIZER,
+        "super.users": f"User:ANONYMOUS;User:{USER}",
+        "ssl.principal.mapping.rules": f"RULE:.*/{USER}/",
+        "listener.name.brief.sasl.enabled.mechanisms": "SCRAM-SHA-256,OAUTHBEARER",
+        "listener.name.brief.scram-sha-256.connections.max.reauth.ms": "4000",
+        "listener.name.brief.oauthbearer.connections.max.reauth.ms": "600000",
     }
     modules = "org.apache.kafka.common.security"
     for prefix in ("listener.name.login", "listener.name.tlslogin"):
@@ -97,11 +106,20 @@ def _start_apache_kafka(folder: Path) -> Cluster:
         properties[f"{prefix}.plain.sasl.jaas.config"] = plain
         for bits in (256, 512):
             properties[f"{prefix}.scram-sha-{bits}.sasl.jaas.config"] = f"{modules}.scram.ScramLoginModule required;"
+    properties["listener.name.brief.scram-sha-256.sasl.jaas.config"] = f"{modules}.scram.ScramLoginModule required;"
+    properties["listener.name.brief.oauthbearer.sasl.jaas.config"] = (
+        f'{modules}.oauthbearer.OAuthBearerLoginModule required unsecuredLoginStringClaim_sub="broker";'
+    )
+    if has_policy := bool(shutil.which("javac")):
+        source = Path(__file__).with_name("ManagedPolicy.java")
+        subprocess.run(["javac", "-cp", fetch_jars() / "*", "-d", folder / "classes", source], check=True)
+        properties["create.topic.policy.class.name"] = "ManagedPolicy"
     local = LocalKafka(
         folder,
         listeners={name: (protocol, ports[name]) for name, protocol in SECURE_LISTENERS.items()},
         properties=properties,
         scram_users=[f"SCRAM-SHA-{bits}=[name={USER},password={PASSWORD}]" for bits in (256, 512)],
+        classes=folder / "classes" if has_policy else None,
     )
     local.start()
     listeners = {name: f"{HOST}:{port}" for name, port in ports.items()}

@@ -3,6 +3,8 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+from starlette.testclient import TestClient
+
 from benchmarks.kafka_rig import Sender, changing_stream, create_topic, events_of, wait_until
 from stream_lnet.kafka.connection import Connection
 from stream_lnet.kafka.service import Service
@@ -11,6 +13,7 @@ from stream_lnet.kafka.topics import Topics
 from stream_lnet.stream.engine import Engine
 from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.web.board import Board
+from stream_lnet.web.routes import application
 from tests import streams
 
 MINUTES = EngineSettings(bin_width=60)
@@ -33,7 +36,8 @@ def fill(brokers, topic, bins=range(STREAM.bins), partitions=3, create=True):
 
 def service_for(brokers, topic, observers=(), engine=MINUTES, **settings):
     connection = brokers if isinstance(brokers, Connection) else Connection(brokers)
-    return Service(connection, ServiceSettings(Topics(topic), engine, **settings), observers)
+    keeper = observers[0].keeper if observers else None
+    return Service(connection, ServiceSettings(Topics(topic), engine, **settings), observers, keeper)
 
 
 def run_to_end(brokers, topic, **settings):
@@ -43,7 +47,7 @@ def run_to_end(brokers, topic, **settings):
 @contextmanager
 def running(brokers, topic, **settings):
     """Yields ``until(condition)``, which waits for a status that meets the condition."""
-    board = Board()
+    board = Board(kept=True)
     service = service_for(brokers, topic, [board], **settings)
 
     def until(condition):
@@ -54,6 +58,8 @@ def running(brokers, topic, **settings):
             return condition(status) and status
 
         return wait_until(met, "a status of the service")
+
+    until.board = board
 
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(service.run)
@@ -66,3 +72,20 @@ def running(brokers, topic, **settings):
 
 def read_at_least(events):
     return lambda status: status.events_read >= events
+
+
+def problem(kind, level=None):
+    return lambda status: any(each.kind == kind and level in (None, each.level) for each in status.problems)
+
+
+def sound(status):
+    return status.ready and all(each.level == "degraded" for each in status.problems)
+
+
+def text_of(status, kind):
+    return next(each.text for each in status.problems if each.kind == kind)
+
+
+def probed(board, path):
+    """The answer of a route of the service."""
+    return TestClient(application(board)).get(path)

@@ -1,13 +1,20 @@
 """Checkpoints in the state topic, and what is done with one that cannot be trusted."""
 
 import json
+import math
+import random
+from itertools import islice
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from benchmarks.kafka_rig import Sender, read_json, read_records
+from benchmarks.kafka_rig import Sender, changing_stream, read_json, read_records
 from stream_lnet.errors import CheckpointError
 from stream_lnet.kafka import checkpoint
-from stream_lnet.kafka.checkpoint import Checkpoints, Owner
+from stream_lnet.kafka.checkpoint import Checkpoints, Owner, Position
+from stream_lnet.kafka.networks import Networks, stored_engine
+from stream_lnet.messages.fields import Fields
 from stream_lnet.stream.settings import EngineSettings
 from tests import streams
 from tests.kafka.rig import MINUTES, STREAM, expected_alerts, fill, read_at_least, run_to_end, running
@@ -48,20 +55,50 @@ def test_a_damaged_checkpoint_is_refused_until_it_may_be_discarded(brokers, topi
 
 def test_chunks_are_written_only_when_they_change_and_always_make_a_whole(monkeypatch):
     monkeypatch.setattr(checkpoint, "CHUNK_BYTES", 2000)
-    settings = EngineSettings(bin_width=60, window_bins=16)
     engine, writer, topic = streams.engine_for(STREAM, window_bins=16), Checkpoints(OWNER), {}
     for update in engine.replay(streams.cut(streams.events_of(STREAM), 400), list):
-        records = writer.save({"": engine}, {0: update.fit})
+        records = [
+            *writer.replace("", engine.to_parts(writer.parts(""))),
+            writer.manifest(Position({0: int(update.end)})),
+        ]
         topic = {key: value for key, value in (topic | dict(records)).items() if value is not None}
-    engines, offsets = Checkpoints(OWNER).load(topic, settings)
-    assert (engines[""].to_bytes(), offsets) == (engine.to_bytes(), {0: STREAM.bins})
+    chunks, position = Checkpoints(OWNER).load(topic)
+    assert (stored_engine(chunks[""]).to_bytes(), position.offsets) == (engine.to_bytes(), {0: STREAM.end})
     assert len({json.loads(key)[1] for key, value in records if value and b"bin-" in key}) <= 2
     for key in topic:
         with pytest.raises(CheckpointError, match="damaged"):
-            Checkpoints(OWNER).load({other: value for other, value in topic.items() if other != key}, settings)
+            Checkpoints(OWNER).load({other: value for other, value in topic.items() if other != key})
 
 
 def test_the_checkpoint_of_another_service_is_refused():
-    records = dict(Checkpoints(OWNER).save({}, {0: 5}))
+    records = dict([Checkpoints(OWNER).manifest(Position({0: 5}))])
     with pytest.raises(CheckpointError, match="made with --topic edges --group group, without --keyed"):
-        Checkpoints(Owner("other", "group", keyed=False)).load(records, MINUTES)
+        Checkpoints(Owner("other", "group", keyed=False)).load(records)
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 1000))
+def test_a_checkpoint_and_its_journal_give_the_engine_as_it_was_at_any_commit(seed):
+    rng, networks, topic = random.Random(seed), Networks(MINUTES, Checkpoints(OWNER)), {}
+    network, events = networks.begin(""), streams.events_of(changing_stream(bins=8, events_per_bin=200))
+    for part in streams.cut(events, 130):
+        part.time[rng.randrange(len(part))] += rng.choice([0, -600, 86400])
+        network.journal.add(part, rng.randrange(2), rng.choice([None, part.time + 1]))
+        if rng.random() < 0.2:
+            network.journal.flush(False, math.inf)
+        network.journal.advance(rng.choice([[], [0, 1]]), math.inf)
+        list(islice(network.journal.updates(), rng.randrange(3)))
+        network.credit += rng.choice([0, 0, 0, 1e9])
+        topic |= dict([*networks.save([]), networks.checkpoints.manifest(Position({}))])
+    again = Networks(MINUTES, Checkpoints(OWNER))
+    chunks, _ = again.checkpoints.load({key: value for key, value in topic.items() if value is not None})
+    assert again.restore("", chunks[""]) == []
+    assert again[""].engine.to_bytes() == network.engine.to_bytes()
+
+
+def test_a_checkpoint_remembers_its_shaping_and_lets_field_names_change(brokers, topic):
+    fill(brokers, topic, range(3))
+    run_to_end(brokers, topic, fields=Fields(rename=("lower",)))
+    run_to_end(brokers, topic, fields=Fields(count=None, rename=("lower",)))
+    with pytest.raises(CheckpointError, match=r"made with --rename lower.*--rebuild"):
+        run_to_end(brokers, topic)

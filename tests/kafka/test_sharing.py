@@ -30,8 +30,8 @@ def test_a_lane_far_ahead_is_paused_and_a_lagging_one_is_waited_for_however_long
         engine.add(batch, lane)
     deliveries = {lane: Delivery(len(b), False, Decoded(len(b), {"": b})) for lane, b in batches.items()}
     lanes.note(Round(0.0, [0, 1], deliveries), {""})
-    assert lanes.to_pause({"": engine}) == {0}
+    assert lanes.to_pause(lambda name: engine) == {0}
     lanes.note(Round(100.0, [0, 1], {1: Delivery(3000, at_end=False)}), {""})
     assert lanes.waiting_on(engine) == [0, 1]
     lanes.note(Round(101.0, [0, 1], {1: Delivery(3000, at_end=True)}), {""})
-    assert (lanes.waiting_on(engine), lanes.to_pause({"": engine})) == ([0], set())
+    assert (lanes.waiting_on(engine), lanes.to_pause(lambda name: engine)) == ([0], set())

@@ -7,6 +7,7 @@ import pytest
 
 from stream_lnet import FitResult, NetworkMonitor
 from stream_lnet.kafka import checkpoint
+from stream_lnet.kafka.networks import Networks
 from stream_lnet.offline import storage
 from stream_lnet.stream.incidents.ids import alert_id
 from stream_lnet.stream.settings import EngineSettings
@@ -32,12 +33,17 @@ def test_a_saved_monitor_goes_on_and_remembers_its_regimes(version):
 
 @pytest.mark.parametrize("version", range(1, checkpoint.VERSION + 1))
 def test_a_checkpoint_gives_its_offsets_and_an_engine_that_has_lost_no_event(version):
-    engines, offsets = checkpoint.Checkpoints(OWNER).load(
-        records_of(version), EngineSettings(bin_width=1, window_bins=32)
-    )
-    updates, _ = replay(engines["shop"], [REST])
-    assert (offsets, story_of(alerts_in(updates))) == (OFFSETS, [(40, 0, True)])
+    networks, position = opened(records_of(version))
+    updates, _ = replay(networks["shop"].engine, [REST])
+    assert (position.offsets, story_of(alerts_in(updates))) == (OFFSETS, [(40, 0, True)])
     assert sum(update.events for update in updates) == (EVENTS.time >= updates[0].start).sum()
+
+
+def opened(records):
+    networks = Networks(EngineSettings(bin_width=1, window_bins=32), checkpoint.Checkpoints(OWNER))
+    chunks, position = networks.checkpoints.load(records)
+    networks.restore("shop", chunks["shop"])
+    return networks, position
 
 
 def records_of(version):
@@ -46,14 +52,13 @@ def records_of(version):
 
 
 def test_a_released_checkpoint_is_written_over_with_parts_of_both_versions_and_opens_again():
-    records, settings = records_of(1), EngineSettings(bin_width=1, window_bins=32)
-    checkpoints = checkpoint.Checkpoints(OWNER)
-    engines, offsets = checkpoints.load(records, settings)
-    written = dict(checkpoints.save(engines, offsets))
+    networks, position = opened(records := records_of(1))
+    networks["shop"].journal.must_store = True
+    written = dict([*networks.save([]), networks.checkpoints.manifest(position)])
     assert not any(b"bin-" in key for key in written)
     records = {key: value for key, value in (records | written).items() if value is not None}
-    again, _ = checkpoint.Checkpoints(OWNER).load(records, settings)
-    assert digest(replay(again["shop"], [REST])[0]) == digest(replay(engines["shop"], [REST])[0])
+    again, _ = opened(records)
+    assert digest(replay(again["shop"].engine, [REST])[0]) == digest(replay(networks["shop"].engine, [REST])[0])
 
 
 def test_a_change_that_a_release_had_raised_gets_its_end_under_its_id():

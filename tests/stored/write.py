@@ -3,16 +3,18 @@
 python -m tests.stored.write
 """
 
+import math
 import zipfile
 from pathlib import Path
 
 from simulators.patterns import Communities
 from stream_lnet import NetworkMonitor, fit
 from stream_lnet.kafka import checkpoint
+from stream_lnet.kafka.networks import Networks
 from stream_lnet.offline import storage
-from stream_lnet.stream.engine import Engine
+from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.stream.state import snapshot
-from tests.streams import story
+from tests.streams import events_of, story
 
 HERE = Path(__file__).parent
 OWNER = checkpoint.Owner("edges", "stream-lnet.edges", keyed=False)
@@ -23,16 +25,28 @@ STREAM = story((24, FIRST.regroup()), (40, FIRST), first=FIRST, bins=46, events=
 SAVED_AT = 30.5
 
 
+def checkpoint_records():
+    """An engine that was stored whole two bins ago, and a journal since."""
+    networks = Networks(EngineSettings(bin_width=1, window_bins=32), checkpoint.Checkpoints(OWNER))
+    journal, events, records = networks.begin("shop").journal, events_of(STREAM), {}
+    for start, end in ((0, SAVED_AT - 2), (SAVED_AT - 2, SAVED_AT)):
+        journal.add(events.rows((start <= events.time) & (events.time < end)), 0, None)
+        journal.advance([0], math.inf)
+        list(journal.updates())
+        journal.must_store = not records
+        records |= dict([*networks.save([]), networks.checkpoints.manifest(checkpoint.Position(OFFSETS, {0: 3}))])
+    return records.items()
+
+
 def main():
     events = STREAM.events()
     monitor, state = NetworkMonitor(1, window_bins=32), HERE / f"monitor-{snapshot.VERSION}.state"
     monitor.learn_many({name: column[events.time < SAVED_AT] for name, column in vars(events).items()})
     if not state.exists():
         monitor.save(state)
-    records = checkpoint.Checkpoints(OWNER).save({"shop": Engine.from_bytes(state.read_bytes())}, OFFSETS)
     if not (path := HERE / f"checkpoint-{checkpoint.VERSION}.zip").exists():
         with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-            for key, value in records:
+            for key, value in checkpoint_records():
                 archive.writestr(key.decode(), value)
     if not (path := HERE / f"model-{storage.VERSION}.npz").exists():
         fit(*vars(events).values()).save(path)

@@ -59,6 +59,7 @@ class Intake:
         self.counted = 0
         self.carried = 0.0  # the counts of a backlog for bins that a silence had closed, until they are reported
         self.restart: int | None = None  # the bin to which the clock was set back, until it is handed over
+        self.known_until: float | None = None  # after a change of source: earlier events were in the last one
 
     @property
     def held(self) -> int:
@@ -90,11 +91,20 @@ class Intake:
         return self._lanes[lane].time if lane in self._lanes else -math.inf
 
     def add(self, batch: EventBatch, lane: int, arrived: NDArray[np.float64] | None = None) -> None:
+        if self.known_until is not None and not (fresh := batch.time >= self.known_until).all():
+            self.counted += int((~fresh).sum())
+            batch, arrived = select(batch, fresh), None if arrived is None else arrived[fresh]
         if not len(batch):
             return
         if lane not in self._lanes:
             self._lanes[lane] = LaneClock(self._width, self._grace)
         self._judge(batch, lane, False, arrived)
+
+    def hand_over(self) -> None:
+        """After a flush, expect other lanes. Their first bin is only a part, and the time up to it went unseen."""
+        if self._started:
+            self._lanes, self._dissent, self._first_in_grace = {}, {}, self._first_open
+            self.known_until, self.restart = self._first_open * self._width, int(self._first_open)
 
     def take_rejections(self) -> list[Rejection]:
         rejections, self._rejections = self._rejections, []
@@ -334,7 +344,7 @@ class Intake:
             "counted": self.counted,
             "closed": np.array(self._closed, np.float64).reshape(-1, 2),
             "dissent": {str(lane): asdict(each) for lane, each in sorted(self._dissent.items())},
-            "recovery": [self._gap_start, self.carried, self.restart],
+            "recovery": [self._gap_start, self.carried, self.restart, self.known_until],
         }
 
     def load(self, state: State, window: Sequence[Bin]) -> None:
@@ -350,6 +360,6 @@ class Intake:
         if "closed" in state:
             self._closed.extend(state["closed"].tolist())
             self._dissent = {int(lane): Dissent(**stored) for lane, stored in state["dissent"].items()}
-            self._gap_start, self.carried, self.restart = state["recovery"]
+            self._gap_start, self.carried, self.restart, self.known_until = state["recovery"]
         else:  # version 1
             self._closed.extend([each.index, float(each.count.sum())] for each in window)
