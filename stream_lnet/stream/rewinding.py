@@ -10,7 +10,7 @@ import polars as pl
 from stream_lnet.messages.alerts import Alert
 from stream_lnet.messages.updates import Embeddings, Update
 from stream_lnet.stream.detector import Detector
-from stream_lnet.stream.forecast.calendar import Slot
+from stream_lnet.stream.forecast.slots import Slot
 from stream_lnet.stream.ingest.pairs import NamedPairs, joined
 from stream_lnet.stream.state.parts import Parts
 
