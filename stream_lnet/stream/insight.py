@@ -39,7 +39,7 @@ def insight_of(parts: Parts, step: Step | None, alerts: Sequence[Alert]) -> Insi
         forecaster.roles.role_of.copy(),
         cut.groups if cut else parts.groups.baseline.groups,  # a change is explained by the groups before it
         [trace for alert, keys in watched for trace in _traces(parts, names, alert, keys)],
-        step and Forecasts(forecaster.table.keys.copy(), step.forecast.observed, step.forecast.expected),
+        Forecasts(forecaster.table.keys.copy(), step.forecast.observed, step.forecast.expected) if step else None,
     )
 
 
@@ -71,4 +71,4 @@ def _traces(parts: Parts, names: Sequence[str], alert: str, keys: Keys) -> Itera
         if row != MISSING:
             text = _LABELS[measure][forecaster.undirected].format(*(label(end) for end in ends if end >= 0))
             start, observed, expected = forecaster.table.history(row)
-            yield Trace(alert, int(key), text, start * parts.calibration.width, observed, expected)
+            yield Trace(alert, int(key), text, start.astype(np.float64) * parts.calibration.width, observed, expected)

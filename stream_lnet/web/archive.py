@@ -1,5 +1,6 @@
 """Rows over time, sealed a few at a time into compressed blocks that never change. Old blocks merge to save room."""
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, groupby, pairwise
@@ -54,10 +55,12 @@ class Archive(ABC, Generic[Row]):
     def rows(self) -> list[Row]:
         return [row for block in self._blocks for row in self._decode(self.parts[block.name])] + self._open
 
-    def append(self, row: Row) -> bool:
+    def append(self, row: Row, network: str) -> bool:
         """Return whether a block was sealed."""
+        # The first block is shorter by the network's name, or a thousand networks would all seal theirs in one bin.
+        early = 0 if self._blocks else zlib.crc32(network.encode(errors="replace")) % self.ROWS
         self._open = [*self._open, row]
-        if sealed := len(self._open) >= self.ROWS:
+        if sealed := len(self._open) >= self.ROWS - early:
             self._blocks, self._open = [*self._blocks, self._seal(self._open)], []
         return sealed
 

@@ -194,7 +194,7 @@ class Board:
             "now": now,
             "bin_width": history.timeline.bin_width,
             "warm_up": progress.warm_up,
-            "elsewhere": self._status is not None and moved_on and not self._finished,
+            "elsewhere": moved_on and progress.start is not None and not self._finished,
             "open": [{key: alert[key] for key in _BRIEF} for alert in open_alerts],
         }
 

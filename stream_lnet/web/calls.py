@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from stream_lnet.messages.alerts import Alert
 from stream_lnet.messages.insight import Insight
-from stream_lnet.web.frames import OTHERS, sum_pairs
+from stream_lnet.web.frames import OTHERS, Frame, sum_pairs
 from stream_lnet.web.traffic import Window
 
 SIDE_BINS = 12  # before a change and after it, that are compared
 SIDE_PAIRS = 1_000_000  # or as many as have this many pairs
 FOCUS_NODES = 8  # of an alert, whose calls are drawn
 MOST_CALLS, MOST_ENDS = 20, 8  # of a graph that can still be read: its lines, and the nodes on either side
+SAME_SIDE = 0.6  # the Jaccard index from which the sides of two flows are drawn as one
 CLEAR_RATIO = 2.0  # of a change in the calls that have no line of their own, for their sum to get one
 
 Mask = NDArray[np.bool_]
@@ -27,6 +28,7 @@ class Call(msgspec.Struct):
     target: str | None
     before: float  # events a bin
     after: float
+    sizes: tuple[int, int] = (1, 1)  # more where an end is a side of a flow, named after its busiest member
 
 
 class Graph(msgspec.Struct):
@@ -100,6 +102,24 @@ class Comparison:
                     calls.append(Call(names[first], names[second], *_rounded(rest[node])))
         return Graph(self._spans[0], self._spans[1], calls)
 
+    def flow_graph(self, masks: Sequence[Sequence[Mask]]) -> Graph | None:
+        """Return the alert's flows, whose sides are given. Among many light pairs, only their sums show anything."""
+        if not self.before:
+            return None
+        calls, ends = [], list[tuple[Mask, str, int]]()
+        for flow, sides in zip(self.alert.flows, masks, strict=True):
+            for mask, names in zip(sides, (flow.sources, flow.targets), strict=True):
+                alike = (end for end in ends if (end[0] & mask).sum() >= SAME_SIDE * (end[0] | mask).sum())
+                ends.append(next(alike, (mask, names[0], int(mask.sum()))))
+            rates = [
+                sum(events_between(frame, sides, self.insight.undirected) for frame in frames) / (end - start)
+                for frames, (start, end) in zip((self.before, self.after), self._spans, strict=True)
+            ]
+            (_, source, senders), (_, target, receivers) = ends[-2:]
+            before, after = _rounded(np.array(rates) * self.window.width)
+            calls.append(Call(source, target, before, after, (senders, receivers)))
+        return Graph(self._spans[0], self._spans[1], calls)
+
     def _rates(self, focus: Mask) -> tuple[NDArray, NDArray, NDArray]:
         """Return the pairs that touch some nodes, and (2, pairs) their events a bin before and after."""
         columns = []
@@ -118,5 +138,19 @@ class Comparison:
         return first, second, np.bincount(sides * len(keys) + places, rates, 2 * len(keys)).reshape(2, -1)
 
 
-def _rounded(rates: NDArray) -> list[float]:
-    return [float(f"{rate:.4g}") for rate in rates]
+def between(frame: Frame, masks: Sequence[Mask], undirected: bool) -> tuple[NDArray, NDArray, NDArray]:
+    """Return the pairs of a frame that lead from one set of nodes to another."""
+    senders, receivers = (np.pad(mask, (0, max(len(frame.names) - len(mask), 0))) for mask in masks)
+    source, target = frame.source, frame.target
+    if undirected:
+        source, target = np.where(senders[source] & receivers[target], [source, target], [target, source])
+    rows = senders[source] & receivers[target]
+    return source[rows], target[rows], frame.count[rows]
+
+
+def events_between(frame: Frame, masks: Sequence[Mask], undirected: bool) -> float:
+    return float(between(frame, masks, undirected)[2].sum(dtype=float))
+
+
+def _rounded(rates: NDArray) -> tuple[float, float]:
+    return float(f"{rates[0]:.4g}"), float(f"{rates[1]:.4g}")

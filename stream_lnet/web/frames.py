@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from stream_lnet.web.parts import pack, unpack
 
 OTHERS = -1  # in place of a node: all the partners that were too light to keep
+FEW_NAMES = 64  # are stored without a look at which of them are used
 
 Nodes = NDArray[np.int32]
 Counts = NDArray[np.float32]
@@ -131,8 +132,10 @@ _TYPES = ("<i4", "<i4", "<f4")
 
 
 def encode(frames: Sequence[Frame]) -> bytes:
-    if not (frames := compact(frames)):
+    if not (frames := with_same_names(frames)):
         return pack(_Stored())
+    if len(frames[0].names) > FEW_NAMES:
+        frames = compact(frames)
     columns = (column.astype(kind) for column, kind in zip(_columns(frames), _TYPES, strict=True))
     shuffled = [column.view(np.uint8).reshape(-1, 4).T.tobytes() for column in columns]
     heads = [(frame.start, frame.end, frame.partial, len(frame.count)) for frame in frames]

@@ -10,9 +10,9 @@ import numpy as np
 from stream_lnet.messages.alerts import Alert, Flow
 from stream_lnet.messages.insight import Trace
 from stream_lnet.messages.updates import Interval, Update
-from stream_lnet.web.calls import SIDE_BINS, Comparison, Graph, Mask
+from stream_lnet.web.calls import SIDE_BINS, Comparison, Graph, Mask, events_between
 from stream_lnet.web.frames import Frame
-from stream_lnet.web.members import MOST_MEMBERS, REGROUPINGS, Side, between, find_members
+from stream_lnet.web.members import MOST_MEMBERS, REGROUPINGS, Side, find_members
 from stream_lnet.web.traffic import Window
 
 LEAD_POINTS = 24  # of a series before the change
@@ -26,7 +26,8 @@ class Series(msgspec.Struct):
 
     label: str
     key: int | None = None  # the engine's name for it
-    share: float | None = None  # for a flow, which has no forecast: its earlier share of all events
+    flow: int | None = None  # or its place among the alert's flows, while those stay the same
+    share: float = 0.0  # of all events, before the change: a flow has no other forecast
     start: list[float] = []
     observed: list[float] = []
     expected: list[float] = []
@@ -61,7 +62,7 @@ class Incident:
     def __init__(self, story: Story) -> None:
         self.story = story
         self._news = False
-        self._masks: list[list[Mask]] | None = None  # the two sides of each series that is a flow
+        self._masks: list[list[Mask]] | None = None  # the two sides of each flow
 
     @property
     def is_open(self) -> bool:
@@ -77,7 +78,9 @@ class Incident:
         if alert.ended_time is not None and not alert.flows:
             fields["flows"] = earlier
         if fields["flows"] != earlier:
-            self.story.sides = []
+            self.story.sides, self._masks = [], None
+            for series in self.story.series:
+                series.flow = None
         self.story.alert, self.story.settled, self._news = fields, 0, True
 
     def follow(self, update: Update, window: Window | None, intervals: Sequence[Interval]) -> None:
@@ -125,35 +128,41 @@ class Incident:
         comparison = Comparison(window, alert, (max(earlier, default=-np.inf), min(later, default=np.inf)))
         fresh = bool(alert.flows) and not story.sides  # later, the engine's groups are no longer those of the flows
         if fresh:
-            masks, story.sides = map(list, zip(*(find_members(comparison, flow) for flow in alert.flows), strict=True))
+            found = [find_members(comparison, flow) for flow in alert.flows]
+            self._masks, story.sides = [masks for masks, _ in found], [sides for _, sides in found]
+        elif self._masks is None:  # after a restart
+            self._masks = _masks_of(story.sides, window)
         if story.graph is None or story.age <= SIDE_BINS or len(comparison.before) == SIDE_BINS:
-            story.graph = comparison.graph() or story.graph
+            crowded = any(f.source_count + f.target_count > len(f.sources) + len(f.targets) for f in alert.flows)
+            if alert.pattern not in REGROUPINGS or not crowded:
+                story.graph = comparison.graph() or story.graph
+            elif self._masks:
+                story.graph = comparison.flow_graph(self._masks) or story.graph
         if by_flows and fresh and comparison.before:
-            self._chart_flows(comparison, masks)
-        elif by_flows:
-            if self._masks is None:  # after a restart
-                self._masks = [_masks_of(story.sides[place], window) for place in _leading(alert.flows)]
+            self._chart_flows(comparison, self._masks)
+        else:
             self._extend(window, [window.frame(window.bins[-1])])
 
     def _chart_flows(self, comparison: Comparison, masks: Sequence[list[Mask]]) -> None:
         """Begin the series of the leading flows, with all the bins that the window has around the change."""
-        alert, window, before = comparison.alert, comparison.window, comparison.before
-        leading, total = _leading(alert.flows), sum(frame.count.sum(dtype=float) for frame in before)
-        self._masks = [masks[place] for place in leading]
+        flows, window, before = comparison.alert.flows, comparison.window, comparison.before
+        total, undirected = float(sum(frame.count.sum(dtype=float) for frame in before)), window.insight.undirected
         self.story.series = []
-        for place in leading:
-            share = sum(_events(frame, masks[place], window) for frame in before) / float(total)
-            self.story.series.append(Series(_label(alert.flows[place], window.insight.undirected), None, share))
+        for place in _leading(flows):
+            share = sum(events_between(frame, masks[place], undirected) for frame in before) / total
+            self.story.series.append(Series(_label(flows[place], undirected), flow=place, share=share))
         first, last = before[0].start, comparison.bounds[1] + AFTER_BINS * window.width
         self._extend(window, [frame for frame in window.frames() if first <= frame.start < last][:MOST_POINTS])
 
     def _extend(self, window: Window, frames: Sequence[Frame]) -> None:
-        for masks, series in zip(self._masks or (), self.story.series, strict=False):
-            for frame in frames if masks and series.share is not None else ():
+        for series in self.story.series:
+            if series.flow is None or not self._masks:
+                continue
+            for frame in frames:
                 if series.start and frame.start > series.end:  # empty bins
                     series.put([series.end], [0.0], [0.0], frame.start)
-                expected = _short((series.share or 0) * frame.count.sum(dtype=float))
-                series.put([frame.start], [_events(frame, masks, window)], [expected], frame.end)
+                observed = events_between(frame, self._masks[series.flow], window.insight.undirected)
+                series.put([frame.start], [observed], [_short(series.share * frame.count.sum(dtype=float))], frame.end)
 
 
 def _leading(flows: Sequence[Flow]) -> list[int]:
@@ -161,16 +170,12 @@ def _leading(flows: Sequence[Flow]) -> list[int]:
     return sorted({flow.observed > flow.expected: place for place, flow in reversed([*enumerate(flows)])}.values())
 
 
-def _masks_of(sides: Sequence[Side], window: Window) -> list[Mask]:
-    """Return the sides of a flow from its listed members; none if a list may have been cut."""
-    if any(len(side.members) == MOST_MEMBERS for side in sides):
+def _masks_of(flows: Sequence[Sequence[Side]], window: Window) -> list[list[Mask]]:
+    """Return the sides of flows from their listed members; none if a list may have been cut."""
+    if any(len(side.members) == MOST_MEMBERS for sides in flows for side in sides):
         return []
-    listed = [set(side.members) for side in sides]
-    return [np.array([name in members for name in window.insight.names]) for members in listed]
-
-
-def _events(frame: Frame, masks: Sequence[Mask], window: Window) -> float:
-    return float(between(frame, masks, window.insight.undirected)[2].sum(dtype=float))
+    listed = [[set(side.members) for side in sides] for sides in flows]
+    return [[np.array([name in members for name in window.insight.names]) for members in sides] for sides in listed]
 
 
 def _label(flow: Flow, undirected: bool) -> str:

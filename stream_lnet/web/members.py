@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.messages.alerts import Flow
-from stream_lnet.web.calls import Comparison, Mask
+from stream_lnet.web.calls import Comparison, Mask, between
 from stream_lnet.web.frames import Frame
 
 REGROUPINGS = ("regrouped", "routine")  # the patterns of a change of regime
@@ -74,13 +74,3 @@ def _activity(frames: Sequence[Frame], masks: Sequence[Mask], undirected: bool) 
         source, target, count = between(frame, masks, undirected)
         activity += [np.bincount(ends, count, len(masks[0])) for ends in (source, target)]
     return activity / (sum(frame.count.sum(dtype=float) for frame in frames) or 1)
-
-
-def between(frame: Frame, masks: Sequence[Mask], undirected: bool) -> tuple[NDArray, NDArray, NDArray]:
-    """Return the pairs of a frame that lead from one set of nodes to another."""
-    senders, receivers = (np.pad(mask, (0, max(len(frame.names) - len(mask), 0))) for mask in masks)
-    source, target = frame.source, frame.target
-    if undirected:
-        source, target = np.where(senders[source] & receivers[target], [source, target], [target, source])
-    rows = senders[source] & receivers[target]
-    return source[rows], target[rows], frame.count[rows]

@@ -1,6 +1,7 @@
 """The stored form of a history's parts: a version byte, then MessagePack in a Zstandard frame with a checksum."""
 
 import hashlib
+import threading
 from typing import Any, TypeVar
 
 import msgspec
@@ -16,10 +17,18 @@ class UnreadablePart(ValueError):
     """A part is damaged, or was written by a later release."""
 
 
+class _Tools(threading.local):
+    def __init__(self) -> None:
+        self.compressor = zstandard.ZstdCompressor(level=1, write_checksum=True)  # costly to make, and for one thread
+
+
+_tools = _Tools()
+
+
 def pack(value: Any) -> bytes:
     plain = msgspec.msgpack.encode(value, enc_hook=np.generic.item)
     # The compressor's buffer is as large as the worst case; the copy that `+` makes is not.
-    return bytes([VERSION]) + zstandard.ZstdCompressor(write_checksum=True).compress(plain)
+    return bytes([VERSION]) + _tools.compressor.compress(plain)
 
 
 def unpack(part: bytes, kind: type[T]) -> T:

@@ -52,7 +52,7 @@ class Timeline(Archive[Point]):
         if update.intervals:
             self._replace_intervals(update.intervals)
         if end > start:
-            self.append(Point(start, end, float(update.events), expected, temporal))
+            self.append(Point(start, end, float(update.events), expected, temporal), update.network)
         while len(self.parts) * self.ROWS + len(self._open) > MAX_POINTS:
             self.merge_oldest(spared=EXACT_POINTS // self.ROWS)
 

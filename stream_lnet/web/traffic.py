@@ -67,7 +67,7 @@ class Traffic(Archive[Frame]):
         frame = frames.prune(frame, HEAVY_PAIRS)
         if len(frame.names) > 2 * len(frame.count):
             [frame] = frames.compact([frame])
-        if self.append(frame):
+        if self.append(frame, update.network):
             while sum(map(len, self.parts.values())) > room and self.merge_oldest():
                 pass
 

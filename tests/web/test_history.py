@@ -75,7 +75,7 @@ def test_a_stored_history_of_each_version_opens_whole(version):
     assert history["timeline"]["events"] == [sum(shop.CALLS.values())] * shop.BINS + [100]
     assert [each["id"] for each in board.overview()["networks"][0]["open"]] == [newest["alert"]["id"]]
     assert (failover["alert"]["ended_time"], sum(failover["series"][0]["observed"])) == (minute(48), 8 * 70)
-    assert {"source": "checkout", "target": "orders-db", "before": 70, "after": 0} in failover["graph"]["calls"]
+    assert ["checkout", "orders-db", 70, 0, [1, 1]] in [list(call.values()) for call in failover["graph"]["calls"]]
     assert traffic["checkout orders-db"] == 56 * 70
 
 
@@ -139,6 +139,10 @@ def test_a_regrouping_lists_the_members_of_its_flows_and_charts_them_through_a_r
     counts = [[flow["source_count"], flow["target_count"]] for flow in story["alert"]["flows"]]
     assert [[len(side["members"]) for side in sides] for sides in story["sides"]] == counts
     assert max(map(max, counts)) > 3
+    assert [call["after"] > call["before"] for call in story["graph"]["calls"]] == [
+        flow["observed"] > flow["expected"] for flow in story["alert"]["flows"]
+    ]
+    assert len(story["series"]) == 2
     for series in story["series"]:
         assert (np.diff(series["start"]) == 1).all() and series["end"] == 52
         ratio, before = np.divide(series["observed"], series["expected"]), np.less(series["start"], 32)

@@ -55,7 +55,7 @@ function drawOpenIncidents(overview, chosen) {
     const href = new Links(alert.network.name).to({ alert: alert.id });
     const where = overview.networks.length > 1 && element("span.where", {}, clipped(alert.network.name || "(unnamed)"));
     const head = element("span.line", {}, badges(alert), element("b", {}, alertTitle(alert)), where, element("span.age", {}));
-    return element("li", {}, element(`a.row.${toneOf(alert)}`, { href }, head, element("span.clamp", {}, alert.summary)));
+    return element("li", {}, element(`a.row.${toneOf(alert)}`, { href }, head, element("span.clamp", {}, readable(alert.summary))));
   };
   refill(list, [listed.map((alert) => ({ ...alert, network: alert.network.name })), open.length, overview.networks.length > 1], () => [
     listed.map(row),
@@ -73,7 +73,7 @@ function alertRow(alert, { clock, links, fitted }) {
   const state = !fitted && badge(...stateOf(alert));
   const head = element(`span.line.${alert.status}`, {}, element("b", {}, clock.time(alert.change_time)), state, badges(alert));
   const properties = { href: links.to({ alert: alert.id }) };
-  return element("li", {}, element(`a.row.${toneOf(alert)}`, properties, head, element("span.clamp", {}, alert.summary)));
+  return element("li", {}, element(`a.row.${toneOf(alert)}`, properties, head, element("span.clamp", {}, readable(alert.summary))));
 }
 
 function drawAlertList(history, alerts, chosen, context) {

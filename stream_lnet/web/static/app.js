@@ -122,7 +122,7 @@ class Page {
     if (!chosen && network.open.some((alert) => alert.id === id)) return list(drawLoading);
     if (!chosen) return unknown("Unknown alert", link.alert, "It is older than the history kept here, or belongs to another network.");
     this.show("incident");
-    this.incident.draw(chosen, get("incident", { alert: chosen.id }), context);
+    this.incident.draw(chosen, get("incident", { alert: chosen.id }), history, context);
     return { chosen, marked: chosen.nodes.map(({ node }) => node), why: context.fitted ? "Named in this change" : "Named in this incident" };
   }
 

@@ -22,7 +22,7 @@ function callGraph(calls, columns, moment, heading, nodeLink) {
     if (gone && moment === "before") return null;
     const tone = moment === "after" ? toneOfChange(call.before, call.after) : "plain";
     const width = gone ? 1.2 : Math.max(1, WIDEST_LINE * Math.sqrt(call[moment] / heaviest));
-    const tip = svg("title", {}, `${call.source ?? "others"} → ${call.target ?? "others"}: ${amount(call[moment])} a bin`);
+    const tip = svg("title", {}, `${amount(call.before)} a bin before, and ${amount(call.after)} after`);
     return svg("path", { class: `${tone}${gone ? " gone" : ""}`, d: `M0 ${from}C50 ${from} 50 ${to} 100 ${to}`, "stroke-width": width }, tip);
   };
   const column = (side) => {
@@ -39,7 +39,14 @@ function callGraph(calls, columns, moment, heading, nodeLink) {
   return element(`figure.${moment}`, {}, element("figcaption", {}, heading), graph);
 }
 
-function callGraphs({ before, after, calls }, clock, nodeLink) {
+function callGraphs({ before, after, calls: given }, clock, linkTo) {
+  // An end is a node, or several that are named after the busiest. Null stands for all others.
+  const end = (name, size) => (name === null ? null : `${name} +${size - 1}`);
+  const calls = given.map((call) => ({ ...call, source: end(call.source, call.sizes[0]), target: end(call.target, call.sizes[1]) }));
+  const nodeLink = (label) => {
+    const [, name, more] = label.match(/^(.*) \+(\d+)$/s);
+    return more === "0" ? linkTo(name) : element("span.several", {}, linkTo(name), element("span.note", {}, `+${amount(Number(more))}`));
+  };
   const columns = graphColumns(calls);
   const graph = (moment, word, span) => callGraph(calls, columns, moment, [element("b", {}, word), " ", clock.range(...span)], nodeLink);
   const keys = [["bad", "line", "New, or more than doubled"], ["info", "line", "Less than half"], ["info", "dashes", "Gone"], ["plain", "line", "Much the same"]];

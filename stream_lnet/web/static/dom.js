@@ -49,10 +49,19 @@ const fact = (label, ...value) => element("div", {}, element("dt", {}, label), e
 const subheading = (text, hint) => element("h3", {}, text, hint && element("small", {}, hint));
 const tableRow = (cell, ...cells) => element("tr", {}, cells.map((each) => element(cell, {}, each)));
 
+/** A text of at most so many letters, cut in the middle. */
+function shortened(text, most) {
+  const [letters, half] = [[...printable(text)], most >> 1];
+  return letters.length <= most ? letters.join("") : `${letters.slice(0, half).join("")}…${letters.slice(1 - half).join("")}`;
+}
+
+/** A sentence in which no long name drowns the rest. */
+const readable = (sentence) => sentence.replace(/\S{49,}/gu, (word) => shortened(word, 48));
+
 /** One line of a user's text. If it is cut, that is in the middle: names often differ only at their ends. */
 function clipped(text) {
   const letters = [...printable(text)];
-  const cut = letters.length > 16 ? letters.length - 6 : letters.length;
+  const cut = letters.length > 16 ? letters.length - 8 : letters.length;
   const parts = [element("span.clip", {}, letters.slice(0, cut).join("")), element("span", {}, letters.slice(cut).join(""))];
   return element("span.name", { title: letters.join("") }, parts);
 }

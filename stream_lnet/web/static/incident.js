@@ -15,7 +15,7 @@ function incidentFacts(alert, { clock, fitted, network, finished }) {
     open && fact(finished ? "Open at the end for" : "Open for", clock.age(network.now - alert.change_time)),
     hasEnded(alert) && [fact("Ended", clock.time(alert.ended_time)), fact("Lasted", clock.age(alert.ended_time - alert.change_time))],
     !fitted && fact("Seen after", clock.age(delay)),
-    alert.kind === "structure" && fact("Events rerouted", percent(alert.size)),
+    alert.kind === "structure" && fact("Share of all events", percent(alert.size)),
     fitted ? fact("Leads to", regimeLabel(alert.regime)) : fact("Noise does this", `${alert.evidence > CERTAIN_EVIDENCE ? "under " : ""}1 in ${odds} bins`),
   ];
 }
@@ -38,15 +38,16 @@ class IncidentView {
   }
 
   /** `story` is missing while it loads, and for an alert too old to have kept one. */
-  draw(alert, story, context) {
+  draw(alert, story, history, context) {
     const { clock, links, fitted } = context;
     const nodeLink = (name) => links.node(name, alert.change_time);
     refill(byId("incident-head"), [alert, links], () => [
       element(`div.line.${alert.status}`, {}, element("h2", {}, element("a", { href: links.to({ alert: alert.id }) }, alertTitle(alert))), !fitted && badge(...stateOf(alert)), badges(alert)),
-      element("p.sentence", {}, alert.summary, !fitted && !hasEnded(alert) && element("span.note", {}, ` As of ${clock.time(alert.detected_time)}.`)),
+      element("p.sentence", {}, readable(alert.summary), !fitted && !hasEnded(alert) && element("span.note", {}, ` As of ${clock.time(alert.detected_time)}.`)),
     ]);
     refill(byId("incident-facts"), [alert, clock.age(context.network.now - alert.change_time), context.finished], () => incidentFacts(alert, context));
-    for (const [place, panel] of this.panels.entries()) this.drawSeries(panel, story?.series[place], alert, clock);
+    const over = fitted ? history.alerts.findLast((later) => later.change_time > alert.change_time)?.change_time : alert.ended_time;
+    for (const [place, panel] of this.panels.entries()) this.drawSeries(panel, story?.series[place], alert, over, clock);
     refill(byId("incident-body"), [alert, story?.graph, story?.sides, story === undefined, links, themeColour("ink")], () => [
       story?.graph?.calls.length > 0 && [subheading("Calls", "those that changed most, in events a bin"), callGraphs(story.graph, clock, nodeLink)],
       story !== undefined && !story?.graph && element("p.note", {}, "The calls from before this change are not kept."),
@@ -55,15 +56,15 @@ class IncidentView {
     ]);
   }
 
-  drawSeries({ node, chart }, series, alert, clock) {
+  drawSeries({ node, chart }, series, alert, over, clock) {
     node.hidden = !series?.start.length;
     if (node.hidden) return;
     const { start, observed, expected } = series;
     const end = [...start.slice(1), series.end];
-    const [tone, until] = [themeColour(toneOf(alert)), Math.min(alert.ended_time ?? Infinity, series.end)];
-    const forecast = series.share === null ? "Expected" : "At its earlier share";
+    const [tone, until] = [themeColour(toneOf(alert)), Math.min(over ?? Infinity, series.end)];
+    const forecast = series.key !== null ? "Expected" : "At its earlier share";
     refill(node.querySelector("figcaption"), [series.label, forecast, tone], () => [
-      element("b.clamp", { title: printable(series.label) }, series.label),
+      element("b.clamp", { title: printable(series.label) }, readable(series.label)),
       element("span.legend", {}, key("line", themeColour("ink"), "Observed"), key("dashes", themeColour("accent"), forecast), "in each bin"),
     ]);
     chart.draw([series, until], () => {

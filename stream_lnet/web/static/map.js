@@ -5,7 +5,7 @@ const MAP_MARGIN = 18;
 const ROUND_DOTS_UP_TO = 5000; // squares draw several times faster, and look the same when tiny
 const MAP_LABELS = 24;
 const LABEL_CANDIDATES = 400;
-const SPARSE_DOTS = 60; // on a map with no more than this, no label may cover a dot
+const SPARSE_DOTS = 1500; // on a map with no more than this, only the label of a marked node may cover a dot
 const LABEL_LENGTH = 22;
 const HOVER_PIXELS = 10;
 
@@ -199,15 +199,15 @@ class NodeMap {
       pen.fillStyle = colour;
       for (const point of points.slice(0, LABEL_CANDIDATES)) {
         if (taken.length >= MAP_LABELS) return;
-        const letters = [...printable(this.nodes.names[point])];
-        const name = letters.length > LABEL_LENGTH ? `${letters.slice(0, LABEL_LENGTH - 1).join("")}…` : letters.join("");
+        const name = shortened(this.nodes.names[point], LABEL_LENGTH);
         const [[x, y], { width }] = [place(point), pen.measureText(name)];
-        const isFree = (left) => {
+        const isFree = (dots) => (left) => {
           const crowds = (box) => Math.abs(box.y - y) < gap && left < box.right + gap && box.left < left + width + gap;
           const covers = ([across, down]) => Math.abs(down - y) < 9 && across > left - 2 && across < left + width + 2;
           return left >= 0 && left + width <= this.canvas.clientWidth && !taken.some(crowds) && !dots.some(covers);
         };
-        const left = [x + 10, x - 10 - width].find(isFree);
+        const sides = [x + 10, x - 10 - width];
+        const left = sides.find(isFree(dots)) ?? (layer ? undefined : sides.find(isFree([])));
         if (done.has(point) || left === undefined) continue;
         taken.push({ left, right: left + width, y });
         done.add(point);

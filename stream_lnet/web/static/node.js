@@ -70,7 +70,7 @@ class NodeView {
     const groupLink = (group) => element("a", { href: links.to({ group: group.leader ?? name }) }, swatch(colourOf(group.number)), `${groupName(group)} (${plural(group.names.length, "node")}) `);
     const active = frames.filter((frame) => frame.calls.length);
     refill(byId("node-head"), [name, links, sent, received, replicas, own.map((group) => [group.number, group.names.length])], () => [
-      element("h2.wrap", {}, name),
+      element(name.length > 60 ? "h2.wrap.long" : "h2.wrap", {}, name),
       element(
         "dl.facts",
         {},

@@ -48,7 +48,7 @@ function headline(overview, network, history, clock) {
   if (muted) return ["plain", `${plural(muted, "muted incident")} open`, "Nobody is paged."];
   const latest = history.alerts.find(isStanding);
   if (!latest) return ["good", "No open incident", span ? `No change from ${span}.` : "The history begins with the next bin."];
-  return ["good", open.length ? "No open incident that pages" : "No open incident", `Last: ${latest.summary}`];
+  return ["good", open.length ? "No open incident that pages" : "No open incident", `Last: ${readable(latest.summary)}`];
 }
 
 function tile(label, value, note, tone = "") {
@@ -60,7 +60,7 @@ function networkTiles({ fitted }, history, clock) {
   const { intervals, bin_width: width } = history.timeline;
   const regime = intervals.at(-1)?.regime;
   const visits = intervals.filter((interval) => interval.regime === regime).length;
-  const warmUp = history.warm_up >= 1 ? ["Done", "alerts are on"] : [`${Math.floor(100 * history.warm_up)}%`, "no alerts yet", "info"];
+  const warmUp = history.warm_up >= 1 ? ["Done", "pattern learned"] : [`${Math.floor(100 * history.warm_up)}%`, "no alerts yet", "info"];
   return [
     regime !== undefined && !fitted && tile("Regime", [swatch(colourOf(regime)), regime], visits > 1 ? "seen before" : "first time"),
     fitted && tile("Regimes", new Set(intervals.map((each) => each.regime)).size, `in ${plural(intervals.length, "interval")}`),

@@ -7,8 +7,8 @@ const PANELS = { volume: [0.4, 0.92], embedding: [0, 0.32], alerts: [0.92, 1] };
 function volumeTraces({ start, end, events, expected }, clock) {
   const forecast = stepTrace(start, end, expected, clock, "expected", themeColour("accent"));
   return [
+    { ...forecast, line: { ...forecast.line, width: 1.2, dash: "3px,2px" } },
     { ...stepTrace(start, end, events, clock, "events", themeColour("ink")), fill: "tozeroy", fillcolor: `${themeColour("dot")}30` },
-    { ...forecast, line: { ...forecast.line, width: 1.2 } },
   ];
 }
 
@@ -141,8 +141,8 @@ class TimelineChart {
     const [forecast, rank] = [expected.some((value) => value !== null), temporal.findLast((row) => row.length)?.length ?? 0];
     refill(byId("timeline-legend"), [regimes, forecast, rank, themeColour("ink")], () => [
       key("line", themeColour("ink"), "Events"),
-      forecast && key("line", themeColour("accent"), "Expected"),
-      key("mark", themeColour("bad"), "Change"),
+      forecast && key("dashes", themeColour("accent"), "Expected"),
+      key("mark", themeColour("plain"), "Change"),
       regimes.slice(0, LEGEND_REGIMES).map((regime) => key("swatch", `${colourOf(regime)}70`, `Regime ${regime}`)),
       regimes.length > LEGEND_REGIMES && element("span", {}, `and ${regimes.length - LEGEND_REGIMES} more`),
       rank > 0 && element("span", {}, EMBEDDING_COLOURS.slice(0, rank).map((colour) => keyMark("line", colour)), "Pattern: the temporal embedding"),
