@@ -1,28 +1,30 @@
-"""Does a subscriber get exactly the output of an undisturbed run, whatever happens to the service and the broker?
+"""Does a subscriber get exactly the output of an undisturbed run, whatever happens to the service and the brokers?
 
-    python -m benchmarks.faults [--kills 20] [--aimed-kills 10] [--seed 0]
+    python -m benchmarks.faults [--faults 200] [--seed 0]
 
-It starts an Apache Kafka of its own on loopback. One stream goes into two topics of six partitions. The first is read
-in peace. The second is fed bit by bit, with 1% bad messages mixed in, while the faults strike. Exits 1 on a difference.
+It starts three Apache Kafka brokers on loopback, with an authorizer. The service gets the documented grants alone.
+One stream goes into two topics of six partitions. The first is read in peace. The second is fed bit by bit, with 1% bad
+messages mixed in, while faults that are drawn at random strike. Exits 1 on a difference.
 """
 
 import argparse
 import json
+import os
 import random
 import signal
 import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from confluent_kafka import TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 
+from benchmarks.grants import AUTHORIZER, documented, grant, set_password
 from benchmarks.kafka_rig import (
     PATIENCE_SECONDS,
     Instance,
@@ -34,13 +36,14 @@ from benchmarks.kafka_rig import (
     read_json,
     wait_until,
 )
-from deploy.kafka.broker import LocalKafka
+from deploy.kafka.broker import LocalKafka, free_port, local_cluster
 
 PARTITIONS = 6
 BINS_PER_FAULT = 9  # so that each fault has a change to disturb
-BIN_SECONDS = 0.2  # of the wall clock, for feeding one bin
+BIN_SECONDS = 0.1  # of the wall clock, for feeding one bin
 BAD_SHARE = 0.01
 SESSION_SECONDS = 3  # short, so that failovers are
+PASSWORD = "for-this-run-only"
 YEAR_3000 = 32_503_680_000
 
 
@@ -69,16 +72,19 @@ def bad_message(rng: random.Random, event: dict[str, Any]) -> Any:
 class FaultRun:
     """The disturbed topic, its service, and the faults that can befall them. Each fault ends with a service running."""
 
-    def __init__(self, broker: LocalKafka, topic: str, faults: int, seed: int) -> None:
-        self._broker, self._topic, self._rng = broker, topic, random.Random(seed)
+    def __init__(self, nodes: Sequence[LocalKafka], topic: str, faults: int, seed: int) -> None:
+        self._nodes, self._topic, self._rng = nodes, topic, random.Random(seed)
+        self._brokers = brokers = ",".join(node.address for node in nodes)
+        set_password(brokers, topic, PASSWORD)
+        grant(brokers, topic, documented("run", topic) + documented("run", f"{topic}-clean"))
         self._stream = changing_stream(bins=BINS_PER_FAULT * (faults + 3), seed=seed)
         self._feeder, self._feeding, self._fed = ThreadPoolExecutor(1), Future(), 0
         self._feeding.set_result(None)
         self._spoiler = random.Random(seed)
         self._bad: list[tuple[int, int]] = []
         self._instances = ExitStack()
-        create_topic(broker.address, topic, PARTITIONS)
-        self._sender = Sender(broker.address, topic)
+        create_topic(brokers, topic, PARTITIONS)
+        self._sender = Sender(brokers, topic)
         first = events_of(self._stream, [0])[0]
         self._bad += self._sender.send([(0, {**first, "time": YEAR_3000}), (1, {**first, "time": 0})])
 
@@ -86,6 +92,8 @@ class FaultRun:
         self._feed(2 * BINS_PER_FAULT)
         self._service = self._start()
         self._service.wait_for("warming up")
+        self._embeddings, self._closed = self._instances.enter_context(closing(open_consumer(self._brokers))), 0.0
+        self._embeddings.assign([TopicPartition(f"{self._topic}.embeddings", 0, OFFSET_BEGINNING)])
 
     def close(self) -> None:
         self._instances.close()
@@ -108,14 +116,37 @@ class FaultRun:
         self._service.end(signal.SIGKILL)
         self._take_over(self._start())
 
-    def restart_broker(self, kill: bool = False) -> None:
-        self._await_open_transaction()
-        self._broker.stop(kill)
-        self._broker.start()
+    def wrong_clock(self) -> None:
+        """One more producer, whose clock is fast, sends beside the others, and a backlog in one go."""
+        self._feed(ahead=self._rng.choice([240, 600, 86_400, 10**8]))
         self._await_catching_up()
 
-    def kill_broker(self) -> None:
-        self.restart_broker(kill=True)
+    def kill_leader(self) -> None:
+        """SIGKILL, in a transaction, for the leader of a partition of the input or of an output."""
+        topic = self._topic + self._rng.choice(["", ".state", ".alerts", ".embeddings"])
+        with closing(open_consumer(self._brokers)) as consumer:
+            leader = consumer.list_topics(timeout=PATIENCE_SECONDS).topics[topic].partitions[0].leader
+        self._await_open_transaction()
+        self._restart(self._nodes[leader - 1], kill=True)
+        self._await_catching_up()
+
+    def rolling_restart(self) -> None:
+        self._await_open_transaction()
+        for node in self._nodes:
+            self._restart(node)
+        self._await_catching_up()
+
+    def _restart(self, node: LocalKafka, kill: bool = False) -> None:
+        """Return when all replicas are in sync again."""
+        node.stop(kill)
+        node.start()
+        with closing(open_consumer(node.address)) as consumer:
+
+            def in_sync() -> bool:
+                topics = consumer.list_topics(timeout=PATIENCE_SECONDS).topics.values()
+                return all(len(each.isrs) == len(each.replicas) for t in topics for each in t.partitions.values())
+
+            wait_until(in_sync, "the replicas", 0.3)
 
     def join_then_kill_first(self) -> None:
         second = self._start()
@@ -141,7 +172,7 @@ class FaultRun:
 
     def compare(self) -> list[tuple[str, bool]]:
         """Read both topics to their ends, and return each finding with whether it is as it must be."""
-        brokers, clean = self._broker.address, f"{self._topic}-clean"
+        brokers, clean = self._brokers, f"{self._topic}-clean"
         self._feed(self._stream.bins - self._fed)
         create_topic(brokers, clean, PARTITIONS)
         events = events_of(self._stream, range(self._stream.bins))
@@ -177,25 +208,35 @@ class FaultRun:
 
     def _start(self, *flags: str, topic: str = "") -> Instance:
         flags = ("--session-timeout", str(SESSION_SECONDS), *flags)
-        return self._instances.enter_context(Instance(self._broker.address, topic or self._topic, flags))
+        flags += ("--sasl-mechanism", "SCRAM-SHA-256", "--sasl-username", self._topic)
+        logins, secret = (
+            ",".join(node.addresses["LOGIN"] for node in self._nodes),
+            {"STREAM_LNET_SASL_PASSWORD": PASSWORD},
+        )
+        return self._instances.enter_context(Instance(logins, topic or self._topic, flags, os.environ | secret))
 
     def _take_over(self, instance: Instance, since: int = 0) -> None:
         instance.wait_for("Resumed", since)
         self._service = instance
 
-    def _feed(self, bins: int = BINS_PER_FAULT) -> None:
+    def _feed(self, bins: int = BINS_PER_FAULT, ahead: float = 0) -> None:
         """Start to send the next bins, in the background."""
         self._feeding.result()
-        self._feeding = self._feeder.submit(self._send, range(self._fed, self._fed + bins))
+        self._feeding = self._feeder.submit(self._send, range(self._fed, self._fed + bins), ahead)
         self._fed += bins
 
-    def _send(self, bins: range) -> None:
+    def _send(self, bins: range, ahead: float) -> None:
         for index in bins:
             messages = []
             for event in events_of(self._stream, [index]):
                 if self._spoiler.random() < BAD_SHARE:
                     messages.append((bad_message(self._spoiler, event), True))
+                if ahead and self._spoiler.random() < 0.1:
+                    messages.append((event | {"time": event["time"] + ahead}, True))
                 messages.append((event, False))
+            if ahead and index == bins[2]:  # over twenty in a row in each partition, across two bins
+                backlog = events_of(self._stream, [index, index + 1])[::9]
+                messages += [(event | {"time": event["time"] + ahead}, True) for event in backlog]
             places = self._sender.deal((value for value, _ in messages), PARTITIONS)
             self._bad += [place for place, (_, is_bad) in zip(places, messages, strict=True) if is_bad]
             time.sleep(BIN_SECONDS)
@@ -205,8 +246,8 @@ class FaultRun:
         place = TopicPartition(f"{self._topic}.embeddings", 0)
         self._await_catching_up()
         with (
-            closing(open_consumer(self._broker.address, "read_uncommitted")) as all_records,
-            closing(open_consumer(self._broker.address)) as committed,
+            closing(open_consumer(self._brokers, "read_uncommitted")) as all_records,
+            closing(open_consumer(self._brokers)) as committed,
         ):
             self._feed()
             while not self._feeding.done():
@@ -218,38 +259,57 @@ class FaultRun:
         """Return when the service has closed the bins that it can."""
         self._feeding.result()
         closable = self._stream.start + (self._fed - 2) * self._stream.bin_width
-        embeddings = partial(read_json, self._broker.address, f"{self._topic}.embeddings")
-        wait_until(lambda: any(each["time"] >= closable for each in embeddings()[-1:]), "the service to catch up", 0.3)
+
+        def caught_up() -> bool:
+            message = self._embeddings.poll(0.2)
+            if message and not message.error() and message.value():
+                self._closed = json.loads(message.value())["time"]
+            return self._closed >= closable
+
+        wait_until(caught_up, "the service to catch up", 0)
 
 
 def run_faults(
-    broker: LocalKafka, topic: str, faults: list[Callable[[FaultRun], None]], seed: int = 0
+    nodes: Sequence[LocalKafka], topic: str, faults: list[Callable[[FaultRun], None]], seed: int = 0
 ) -> list[tuple[str, bool]]:
     """Strike with each fault in turn, and return the findings of `FaultRun.compare`."""
-    with closing(FaultRun(broker, topic, len(faults), seed)) as run:
+    with closing(FaultRun(nodes, topic, len(faults), seed)) as run:
         run.begin()
         for number, fault in enumerate(faults, 1):
-            print(f"fault {number} of {len(faults)}: {fault.__name__}", file=sys.stderr)
+            print(f"{time.strftime('%X')} fault {number} of {len(faults)}: {fault.__name__}", file=sys.stderr)
             fault(run)
         return run.compare()
 
 
+# How often each is drawn.
+WEIGHTS = {
+    FaultRun.kill: 40,
+    FaultRun.kill_in_transaction: 20,
+    FaultRun.wrong_clock: 22,
+    FaultRun.kill_leader: 8,
+    FaultRun.join_then_kill_first: 4,
+    FaultRun.pause_past_session: 4,
+    FaultRun.rolling_restart: 2,
+}
+
+
+def secured() -> dict[str, Any]:
+    """The arguments of a broker that has a listener on which only what is granted is allowed."""
+    jaas = "org.apache.kafka.common.security.scram.ScramLoginModule required;"
+    properties = AUTHORIZER | {"super.users": "User:ANONYMOUS", "sasl.enabled.mechanisms": "SCRAM-SHA-256"}
+    properties["listener.name.login.scram-sha-256.sasl.jaas.config"] = jaas
+    return {"listeners": {"LOGIN": ("SASL_PLAINTEXT", free_port())}, "properties": properties}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--kills", type=int, default=20, help="SIGKILLs at random moments")
-    parser.add_argument("--aimed-kills", type=int, default=10, help="SIGKILLs inside a transaction")
+    parser.add_argument("--faults", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    faults = [FaultRun.kill] * arguments.kills + [FaultRun.kill_in_transaction] * arguments.aimed_kills
-    faults += [
-        FaultRun.restart_broker,
-        FaultRun.kill_broker,
-        FaultRun.join_then_kill_first,
-        FaultRun.pause_past_session,
-    ]
-    random.Random(arguments.seed).shuffle(faults)
-    with tempfile.TemporaryDirectory() as folder, LocalKafka(Path(folder)) as broker:
-        findings = run_faults(broker, "edges", faults, arguments.seed)
+    faults = random.Random(arguments.seed).choices(list(WEIGHTS), list(WEIGHTS.values()), k=arguments.faults)
+    print(dict(Counter(fault.__name__ for fault in faults)))
+    with tempfile.TemporaryDirectory() as folder, local_cluster(Path(folder), options=secured) as nodes:
+        findings = run_faults(nodes, "edges", faults, arguments.seed)
     for finding, good in findings:
         print("ok    " if good else "WRONG ", finding)
     sys.exit(not all(good for _, good in findings))

@@ -116,6 +116,7 @@ class LocalKafka:
         self.log = folder / "kafka.log"
 
         public = {"PLAINTEXT": ("PLAINTEXT", self._port), **(listeners or {})}
+        self.addresses = {name: f"{HOST}:{number}" for name, (_, number) in (listeners or {}).items()}
         every = {**public, "CONTROLLER": ("PLAINTEXT", node.controllers.get(node.id, 0))}
         settings = {
             "node.id": node.id,

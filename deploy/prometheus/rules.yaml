@@ -31,6 +31,20 @@ groups:
         annotations:
           summary: No instance is reading the topic.
           description: Check the instances' logs and the brokers. Nothing is lost while the topic retains the events.
+      - alert: StreamLnetBlind
+        expr: max by (job, instance, kind) (stream_lnet_problems{level!="degraded"}) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: 'The stream is not being watched: {{ $labels.kind }}.'
+          description: The service's /readyz, its page and its log say what to do.
+      - alert: StreamLnetDegraded
+        expr: max by (job, instance, kind) (stream_lnet_problems{level="degraded"}) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: 'The service has a problem: {{ $labels.kind }}.'
+          description: The service's /readyz, its page and its log say what to do.
       - alert: StreamLnetInstanceNotReady
         expr: stream_lnet_ready == 0
         for: 10m

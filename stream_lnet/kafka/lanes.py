@@ -8,7 +8,7 @@ import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
-from statistics import median_high
+from statistics import median_high, median_low
 
 from stream_lnet.kafka.reader import Round
 from stream_lnet.messages.times import format_duration
@@ -86,7 +86,7 @@ class Lanes:
         # Off the wall clock, only the bulk tells the time: it goes on from where the followed lanes stood.
         quiet = {lane: self._quiet(engine.network, lane, -math.inf) for lane in self._followed[engine.network]}
         paused = [clocks[lane] + quiet[lane] for lane in idle if 0 <= quiet.get(lane, -1) < LIVE_SECONDS]
-        return max(paused) if waiting_on and len(paused) >= len(waiting_on) else math.inf
+        return median_low(paused) if paused and len(paused) >= len(waiting_on) else math.inf
 
     def behind(self, engine: Engine) -> str | None:
         """Say so if a lane that is read to its end holds the network back by several bins."""

@@ -96,3 +96,12 @@ tests:
       - {expr: *firing, eval_time: 2m, exp_samples: &lost [{labels: '{alertname="StreamLnetOffsetsLost"}', value: 1}]}
       - {expr: *firing, eval_time: 50m, exp_samples: []}
       - {expr: *firing, eval_time: 65m, exp_samples: *lost}
+
+  - name: a problem alerts by its level
+    interval: 1m
+    input_series:
+      - {series: 'stream_lnet_problems{job="j",instance="a",kind="rejects",level="degraded"}', values: 1x9 stale}
+      - {series: 'stream_lnet_problems{job="j",instance="a",kind="rejects",level="blind"}', values: _x10 1x9}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 5m, exp_samples: [{labels: '{alertname="StreamLnetDegraded"}', value: 1}]}
+      - {expr: *firing, eval_time: 15m, exp_samples: [{labels: '{alertname="StreamLnetBlind"}', value: 1}]}

@@ -93,7 +93,11 @@ def test_a_checkpoint_and_its_journal_give_the_engine_as_it_was_at_any_commit(se
     again = Networks(MINUTES, Checkpoints(OWNER))
     chunks, _ = again.checkpoints.load({key: value for key, value in topic.items() if value is not None})
     assert again.restore("", chunks[""]) == []
-    assert again[""].engine.to_bytes() == network.engine.to_bytes()
+    rest = [streams.events_of(changing_stream(bins=11, events_per_bin=200)).rows(slice(len(events), None))]
+    (ours, our_rejections), (theirs, their_rejections) = (
+        streams.replay(each[""].engine, rest) for each in (again, networks)
+    )
+    assert (streams.digest(ours), our_rejections) == (streams.digest(theirs), their_rejections)
 
 
 def test_a_checkpoint_remembers_its_shaping_and_lets_field_names_change(brokers, topic):
