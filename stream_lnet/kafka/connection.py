@@ -57,8 +57,9 @@ class Connection(Security):
         for host, port, _ in collect_hosts(self._addresses, randomize=False):
             try:
                 async with login.connect(host, port) as connection:
-                    if self.oauth_token_url:  # a token that is refused shows only in the answer to the next request
-                        await connection.send(MetadataRequest([]))
+                    # A token that is refused shows only in the answer to the next request.
+                    if self.oauth_token_url and not (await connection.send(MetadataRequest([]))).brokers:
+                        raise errors.KafkaConnectionError
                 return
             except (OSError, ValueError, errors.KafkaError) as error:
                 causes.append(f"{host}:{port}: {self._cause(error)}")
@@ -90,7 +91,7 @@ class Connection(Security):
         if isinstance(error, OSError) and not isinstance(error, ssl.SSLError | ConnectionResetError):
             return error.strerror or str(error)
         if self.oauth_token_url and isinstance(error, errors.KafkaConnectionError):
-            return "the broker closed the connection; does it accept this token's issuer, audience and scope?"
+            return "the broker refused the login; does it accept this token's issuer, audience and scope?"
         if self.options["ssl_context"] is None:
             return "the connection was closed; does this port need --tls, or is it not Kafka?"
         return "the TLS handshake failed; does this port speak TLS, and does it need --tls-cert and --tls-key?"

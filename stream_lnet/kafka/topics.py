@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 from aiokafka import errors
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions
-from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
+from aiokafka.admin.config_resource import ConfigResourceType
 from aiokafka.client import AIOKafkaClient, CoordinationType
+from aiokafka.protocol.admin import DescribeConfigsRequest
 from aiokafka.protocol.commit import OffsetFetchRequest
 from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.structs import OffsetAndMetadata
@@ -41,6 +42,7 @@ _REFUSED_SETTINGS = [
         *(errors.InvalidRequestError, errors.InvalidReplicationFactorError),
     )
 ]
+_HIDDEN_SETTINGS = [errors.TopicAuthorizationFailedError.errno, *_REFUSED_SETTINGS]
 _CREATE_AGAIN = (errors.NotControllerError.errno, errors.RequestTimedOutError.errno, 89)  # the last is a quota
 
 
@@ -205,9 +207,13 @@ class Admin:
 
     async def config(self, topic: str) -> dict[str, str]:
         """The topic's settings; empty if this user may not read them."""
-        (response,) = await self._client.describe_configs([ConfigResource(ConfigResourceType.TOPIC, topic)])
-        *_, entries = response.resources[0]
-        return {name: value for name, value, *_ in entries}
+        request = DescribeConfigsRequest([(ConfigResourceType.TOPIC, topic, None)], False)
+        async with asyncio.timeout(CREATE_SECONDS):
+            while True:
+                code, *_, entries = (await ask_any(self._network, request)).resources[0]
+                if code in _HIDDEN_SETTINGS or succeeded(code, topic):
+                    return {name: value for name, value, *_ in entries}
+                await asyncio.sleep(RETRY_SECONDS)
 
     async def committed(self, group: str, topic: str, partitions: Collection[int]) -> dict[int, OffsetAndMetadata]:
         """The group's offsets in those of the partitions that have one. An error is never taken for "none"."""

@@ -95,7 +95,7 @@ def _start_apache_kafka(folder: Path) -> Cluster:
         "log.cleaner.backoff.ms": "200",  # so that a test can watch compaction
         **AUTHORIZER,
         "super.users": f"User:ANONYMOUS;User:{USER}",
-        "ssl.principal.mapping.rules": f"RULE:.*/{USER}/",
+        "ssl.principal.mapping.rules": f"RULE:^.*$/{USER}/",
         "listener.name.brief.sasl.enabled.mechanisms": "SCRAM-SHA-256,OAUTHBEARER",
         "listener.name.brief.scram-sha-256.connections.max.reauth.ms": "4000",
         "listener.name.brief.oauthbearer.connections.max.reauth.ms": "600000",

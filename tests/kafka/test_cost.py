@@ -62,7 +62,8 @@ def test_the_state_topic_gets_less_than_twice_the_input(width, brokers, topic, m
         sum(len(r.key() or b"") + len(r) for r in read_records(brokers, t)) for t in (f"{topic}.state", topic)
     )
     assert written < 2 * read
-    assert run_to_end(brokers, topic, engine=EngineSettings(bin_width=width)).events_read == 0
+    run_to_end(brokers, topic, engine=EngineSettings(bin_width=width))
+    assert sum(each.get("events", 0) for each in read_json(brokers, f"{topic}.embeddings")) == len(events)
 
 
 def test_an_interrupted_simulation_leaves_the_earlier_file(tmp_path):
