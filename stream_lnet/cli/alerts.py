@@ -1,50 +1,96 @@
-"""``stream-lnet alerts``: subscribe to the service's alerts."""
+"""``stream-lnet alerts``: subscribe to the service's alerts, and page people."""
 
 import signal
 import sys
+import time
 from contextlib import closing
-from pathlib import Path
-from typing import Annotated
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
 
-from stream_lnet.cli.broker_options import BrokerFlags, OutputPrefix, read_secret
+import typer
+
+from stream_lnet.cli.broker_options import BrokerFlags, OutputPrefix
+from stream_lnet.cli.config import mutes_of
 from stream_lnet.cli.options import Json, flag
+from stream_lnet.cli.paging_options import FilterFlags, ReceiverFlags
 from stream_lnet.cli.signals import on_signals
+
+if TYPE_CHECKING:
+    from stream_lnet.kafka.alert_feed import AlertFeed, Position
+    from stream_lnet.kafka.loop import Loop
+    from stream_lnet.messages.mutes import Mutes
+    from stream_lnet.paging.dispatcher import Dispatcher
+    from stream_lnet.paging.triage import Triage
+
+PAUSE_SECONDS = 0.02  # while only the receivers have work to do
 
 
 def alerts(
+    context: typer.Context,
     broker: BrokerFlags,
+    filters: FilterFlags,
+    paging: ReceiverFlags,
     output_prefix: OutputPrefix = "",
     as_json: Json = False,
     from_beginning: Annotated[bool, flag("Start with the oldest alert kept, not with the next to come.")] = False,
     stop_at_end: Annotated[bool, flag("Exit after the alerts that are there now.")] = False,
-    new_only: Annotated[bool, flag("Hide what the calendar foresaw, and returns to a known regime.")] = False,
     name: Annotated[str | None, flag("Go on where the subscriber of this name left off.", "WHO")] = None,
-    webhook: Annotated[str | None, flag("Also post each alert to this address, as JSON.", "URL", "Webhook")] = None,
-    webhook_file: Annotated[
-        Path | None, flag("For a secret address: read it from a file, or set STREAM_LNET_WEBHOOK.", "FILE", "Webhook")
-    ] = None,
-    webhook_retries: Annotated[int, flag("Tries after the first, before exiting.", "N", "Webhook", min=0)] = 12,
+    timezone: Annotated[str | None, flag("Of the times shown, and of --since (default: UTC).", "ZONE")] = None,
 ) -> None:
-    """Print the alerts that `run` publishes for a topic, and post them to a webhook.
+    """Print the alerts that `run` publishes for a topic, and page people with them.
 
     Examples:
       stream-lnet alerts --brokers localhost:9092 --topic edges
-      stream-lnet alerts --brokers localhost:9092 --topic edges --json --from-beginning --stop-at-end
-      stream-lnet alerts --brokers localhost:9092 --topic edges --name pager --new-only --webhook-file hook.txt
+      stream-lnet alerts --brokers localhost:9092 --topic edges --json --since 2h --stop-at-end
+      stream-lnet alerts --brokers localhost:9092 --topic edges --name pager --alertmanager http://localhost:9093
+      stream-lnet alerts --brokers localhost:9092 --topic edges --name chat --notify-file slack.txt
+      stream-lnet alerts --brokers localhost:9092 --topic edges --name hook --new-only --webhook-file hook.txt
     """
     with on_signals(sys.exit, signal.SIGTERM):
         from stream_lnet.cli.service_log import service_log
         from stream_lnet.cli.terminal import print_alert
-        from stream_lnet.kafka.subscriber import read_alerts
+        from stream_lnet.kafka.alert_feed import AlertFeed
+        from stream_lnet.kafka.loop import Loop
         from stream_lnet.kafka.topics import Topics
-        from stream_lnet.kafka.webhook import Webhook
+        from stream_lnet.messages.times import parse_zone
+        from stream_lnet.paging.dispatcher import Dispatcher, SetAside
+        from stream_lnet.paging.triage import Filter, Triage
 
         connection, topic = broker.destination()
-        url = read_secret("--webhook-file", webhook_file) or webhook
-        hook = Webhook(url, webhook_retries) if url else None
-        feed = read_alerts(connection, Topics(topic, output_prefix), name, from_beginning, stop_at_end, new_only)
-        with service_log(), closing(feed):
-            for alert in feed:
-                print_alert(alert, as_json)
-                if hook:
-                    hook.post(alert)
+        parse_zone(timezone)
+        topics, wanted, mutes = Topics(topic, output_prefix), filters.filter(timezone), mutes_of(context)
+        receivers, set_aside = paging.receivers(topics.stem, timezone), SetAside(paging.set_aside)
+        from_beginning |= filters.since is not None
+        with_past = bool(name or receivers) or wanted != Filter()
+        feed = AlertFeed(connection, topics, name, from_beginning, stop_at_end, with_past)
+        show = partial(print_alert, as_json=as_json, timezone=timezone)
+        with service_log(), Loop() as loop, loop.enter(feed.open()):
+            triage = Triage(wanted, mutes, feed.note)
+            dispatcher: Dispatcher[Position] = Dispatcher(triage, show, receivers, set_aside, not stop_at_end)
+            with closing(dispatcher):
+                _follow(loop, feed, triage, dispatcher, mutes)
+
+
+def _follow(
+    loop: "Loop", feed: "AlertFeed", triage: "Triage", dispatcher: "Dispatcher[Position]", mutes: "Mutes"
+) -> None:
+    try:
+        while not (feed.is_done and dispatcher.is_idle):
+            if feed.is_done or dispatcher.is_full:
+                time.sleep(PAUSE_SECONDS)
+            else:
+                entries = loop.run(feed.poll())
+                mutes.refresh()
+                for entry in entries:
+                    if not entry.past:
+                        dispatcher.take(entry.alert, entry.published, entry.after)
+                    elif entry.alert:
+                        triage.recall(entry.alert, entry.published)
+                if feed.caught_up:
+                    dispatcher.review(feed.position)
+            if settled := dispatcher.settled():
+                loop.run(feed.commit(*settled))
+            dispatcher.check()
+    finally:
+        if settled := dispatcher.settled():
+            loop.run(feed.commit(*settled))

@@ -43,11 +43,12 @@ def print_alert(alert: Alert, as_json: bool = False, dates: bool | None = None, 
         return
     changed, seen = (format_time(time, dates, timezone) for time in (alert.change_time, alert.detected_time))
     status = "ended" if alert.ended_time is not None else "" if alert.status == "raised" else alert.status
-    labels = [alert.kind, status, "recurring" * alert.recurring]
+    labels = [alert.kind, status, "recurring" * alert.recurring, "muted" * alert.muted]
     labels += [f"{alert.scope} {alert.pattern}", alert.severity] * bool(alert.pattern)
     head = f"{changed}  {', '.join(filter(None, labels))}" + (f"  in {alert.network}" if alert.network else "")
     head += f"  (seen {seen}, regime {alert.regime}, id {alert.id})"
-    colour = "bright_black" if alert.status != "raised" else "red" if alert.severity == "critical" else "yellow"
+    quiet = alert.muted or alert.status != "raised"
+    colour = "bright_black" if quiet else "red" if alert.severity == "critical" else "yellow"
     lines = [_style(sys.stdout, _wrap(sys.stdout, head), "cyan" if alert.recurring else colour)]
     lines.append(_wrap(sys.stdout, alert.summary, "    "))
     if alert.nodes and alert.status != "retracted" and alert.ended_time is None:

@@ -1,27 +1,20 @@
-"""Reading the alerts that the service has committed."""
+"""Reading the alerts that the service has committed, from Python."""
 
 import asyncio
-import logging
-from collections.abc import AsyncIterator, Generator, Iterator, Mapping
-from contextlib import asynccontextmanager
+from collections import deque
+from collections.abc import AsyncGenerator, Generator
 from pathlib import Path
+from typing import Any
 
-from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
 from aiokafka.errors import KafkaError
-from pydantic import ValidationError
 
 from stream_lnet.errors import BrokerError
-from stream_lnet.kafka.connection import Connection, describe, raise_if_lasting, started
+from stream_lnet.kafka.alert_feed import AlertFeed, Entry
+from stream_lnet.kafka.connection import Connection, describe
 from stream_lnet.kafka.loop import Loop
-from stream_lnet.kafka.topics import Topics, check_name, open_admin
+from stream_lnet.kafka.topics import Topics
 from stream_lnet.messages.alerts import Alert
-
-log = logging.getLogger(__name__)
-
-POLL_SECONDS = 0.25
-COMMIT_SECONDS = 10  # past this the position is left to the next commit, and a restart repeats the alert
-STUCK_SECONDS = 60  # with no progress towards a known end, the broker is taken to be gone
-REMEMBERED_IDS = 10_000  # far more changes than can be open to revision at once
+from stream_lnet.messages.mutes import REMEMBERED_IDS
 
 
 def subscribe(
@@ -39,8 +32,12 @@ def subscribe(
     sasl_mechanism: str | None = None,
     sasl_username: str | None = None,
     sasl_password: str | None = None,
-) -> Iterator[Alert]:
+    oauth_token_url: str | None = None,
+    oauth_scope: str | None = None,
+) -> "Subscription":
     """Yield the alerts that ``stream-lnet run`` publishes, and wait for more.
+
+    Loop over the result with ``for``, or with ``async for``, which leaves the event loop free while it waits.
 
     Parameters
     ----------
@@ -55,9 +52,11 @@ def subscribe(
     stop_at_end
         End after the alerts that are there now.
     new_only
-        Leave out returns to a known regime.
+        Leave out what is ``recurring``, but no later message of an incident that was let through.
     tls, tls_ca, tls_cert, tls_key, sasl_mechanism, sasl_username, sasl_password
         As the flags of the same names. The password defaults to ``STREAM_LNET_SASL_PASSWORD``.
+    oauth_token_url, oauth_scope
+        Likewise. The client's id and secret are ``sasl_username`` and ``sasl_password``.
     """
     connection = Connection(
         brokers,
@@ -68,116 +67,93 @@ def subscribe(
         sasl_mechanism=sasl_mechanism,
         sasl_username=sasl_username,
         sasl_password=sasl_password,
+        oauth_token_url=oauth_token_url,
+        oauth_scope=oauth_scope,
     )
-    return read_alerts(connection, Topics(topic), name, from_beginning, stop_at_end, new_only)
+    return Subscription(AlertFeed(connection, Topics(topic), name, from_beginning, stop_at_end, new_only), new_only)
 
 
-def read_alerts(
-    connection: Connection, topics: Topics, name: str | None, from_beginning: bool, stop_at_end: bool, new_only: bool
-) -> Generator[Alert, None, None]:
-    """`subscribe`, for a connection that is already made up."""
-    if name is not None:
-        check_name(name, "subscriber")
-    shown: dict[str, None] = {}  # the revisions of an alert that was shown are shown too, whatever they say
-    with Loop() as loop, loop.enter(_open_feed(connection, topics, name, from_beginning, stop_at_end)) as feed:
-        while (records := loop.run(feed.next())) is not None:
-            for record in records:
-                alert = _parse(record)
-                if alert and not (new_only and alert.recurring and alert.id not in shown):
-                    shown[alert.id] = None
-                    if len(shown) > REMEMBERED_IDS:
-                        del shown[next(iter(shown))]
-                    yield alert
-                loop.run(feed.commit({TopicPartition(record.topic, record.partition): record.offset + 1}))
+class Subscription(Generator[Alert, None, None]):
+    """Alerts for either ``for`` or ``async for``. It connects when the first is asked for."""
+
+    def __init__(self, feed: AlertFeed, new_only: bool) -> None:
+        # The generators do not refer to this object, so dropping it closes the connection at once.
+        cursor = _Cursor(feed, new_only)
+        self._blocking, self._asynchronous = _blocking(cursor), _asynchronous(cursor)
+        self._asked: asyncio.Future[Alert | None] | None = None
+
+    def send(self, value: None) -> Alert:
+        return self._blocking.send(value)
+
+    def throw(self, *error: Any) -> Alert:
+        return self._blocking.throw(*error)
+
+    def __aiter__(self) -> "Subscription":
+        return self
+
+    async def __anext__(self) -> Alert:
+        """A wait that is cancelled, as by a timeout, loses no alert and leaves the subscription open."""
+        self._asked = asked = self._asked or asyncio.ensure_future(anext(self._asynchronous, None))
+        await asyncio.wait([asked])
+        self._asked = None
+        if (alert := asked.result()) is None:
+            raise StopAsyncIteration
+        return alert
+
+    async def aclose(self) -> None:
+        """Disconnect, after ``async for``."""
+        if self._asked:
+            self._asked.cancel()
+            await asyncio.wait([self._asked])
+        await self._asynchronous.aclose()
+
+    def __del__(self) -> None:
+        if self._asked and not self._asked.get_loop().is_closed():
+            self._asked.get_loop().call_soon_threadsafe(self._asked.cancel)
 
 
-class _Feed:
-    """The records of the alerts topic. Partitions are assigned by hand, so a slow handler is never evicted."""
+class _Cursor:
+    """Hands out a feed's alerts one by one, and commits each when the next is asked for."""
 
-    def __init__(self, consumer: AIOKafkaConsumer, named: bool, ends: Mapping[TopicPartition, int] | None) -> None:
-        self._consumer, self._named, self._ends = consumer, named, ends
+    def __init__(self, feed: AlertFeed, new_only: bool) -> None:
+        self.feed, self._new_only = feed, new_only
+        self._entries: deque[Entry] = deque()
+        self._handed: Entry | None = None
+        self._shown: dict[str, None] = {}  # the revisions of an alert that was shown are shown too, whatever they say
 
-    async def next(self) -> list[ConsumerRecord] | None:
-        """Wait for records; None at the end."""
-        async with asyncio.timeout(None if self._ends is None else STUCK_SECONDS):
-            while not await self._at_end():
-                found = await self._consumer.getmany(timeout_ms=POLL_SECONDS * 1000)
-                if records := [
-                    record
-                    for place, listed in found.items()
-                    for record in listed
-                    if self._ends is None or record.offset < self._ends[place]
-                ]:
-                    return records
-        return None
+    async def next(self) -> Alert | None:
+        """Wait for an alert; None at the end."""
+        if self._handed:
+            await self.feed.commit(self._handed.after)
+        while True:
+            while self._entries:
+                self._handed = entry = self._entries.popleft()
+                if entry.alert and self._admits(entry.alert) and not entry.past:
+                    return entry.alert
+            await self.feed.commit(self.feed.position)
+            if self.feed.is_done:
+                return None
+            self._entries.extend(await self.feed.poll())
 
-    async def commit(self, positions: Mapping[TopicPartition, int]) -> None:
-        if not self._named:
-            return
-        try:
-            async with asyncio.timeout(COMMIT_SECONDS):
-                await self._consumer.commit(dict(positions))
-        except (KafkaError, TimeoutError) as error:
-            raise_if_lasting(error)
-            log.warning(f"Cannot store the subscriber's position ({describe(error)}); a restart may repeat an alert.")
-
-    async def _at_end(self) -> bool:
-        if self._ends is None:
+    def _admits(self, alert: Alert) -> bool:
+        if self._new_only and alert.recurring and alert.id not in self._shown:
             return False
-        return all([await self._consumer.position(place) >= end for place, end in self._ends.items()])
+        self._shown[alert.id] = None
+        if len(self._shown) > REMEMBERED_IDS:
+            del self._shown[next(iter(self._shown))]
+        return True
 
 
-@asynccontextmanager
-async def _open_feed(
-    connection: Connection, topics: Topics, name: str | None, from_beginning: bool, stop_at_end: bool
-) -> AsyncIterator[_Feed]:
-    places = [TopicPartition(topics.alerts, n) for n in range(await _find_topic(connection, topics, not stop_at_end))]
-    consumer = AIOKafkaConsumer(
-        **connection.options,
-        group_id=name and f"stream-lnet.{topics.alerts}.{name}",
-        enable_auto_commit=False,
-        auto_offset_reset="earliest",
-        isolation_level="read_committed",
-        fetch_max_wait_ms=round(POLL_SECONDS * 1000),
-    )
-    async with started(consumer):
-        consumer.assign(places)
-        starts, ends = await consumer.beginning_offsets(places), await consumer.end_offsets(places)
-        positions = dict(starts if from_beginning else ends)
-        for place in places:
-            if name and (stored := await consumer.committed(place)) is not None:
-                if stored < starts[place]:
-                    log.warning(f"Retention has deleted alerts that {name} had not read, from offset {stored} on.")
-                positions[place] = max(stored, starts[place]) if stored <= ends[place] else starts[place]
-            consumer.seek(place, positions[place])
-        feed = _Feed(consumer, name is not None, ends if stop_at_end else None)
-        await feed.commit(positions)  # a new name misses nothing from now on, even if it stops before any alert
-        log.info(f"Reading {topics.alerts}.")
-        yield feed
+def _blocking(cursor: _Cursor) -> Generator[Alert, None, None]:
+    with Loop() as loop, loop.enter(cursor.feed.open()):
+        while alert := loop.run(cursor.next()):
+            yield alert
 
 
-async def _find_topic(connection: Connection, topics: Topics, may_wait: bool) -> int:
-    """The alerts topic's number of partitions. A subscriber may be started just before the service."""
-    async with open_admin(connection) as admin:
-        known = await admin.partitions()
-        if topics.alerts not in known:
-            if topics.events.endswith(".alerts"):
-                raise BrokerError(
-                    f"name the topic of the events, {topics.events.removesuffix('.alerts')}, not of alerts"
-                )
-            await admin.require(topics.events)
-            if may_wait:
-                log.warning(f"Waiting for `stream-lnet run` to create {topics.alerts}.")
-            while may_wait and topics.alerts not in await admin.partitions():
-                await asyncio.sleep(POLL_SECONDS)
-        return await admin.require(topics.alerts, "; `stream-lnet run` creates it")
-
-
-def _parse(record: ConsumerRecord) -> Alert | None:
+async def _asynchronous(cursor: _Cursor) -> AsyncGenerator[Alert, None]:
     try:
-        return Alert.model_validate_json(record.value or b"")
-    except ValidationError as error:
-        cause = error.errors()[0]
-        where = f"{record.topic}, partition {record.partition}, offset {record.offset}"
-        log.warning(f"Skipping {where}, which is no alert: {'.'.join(map(str, cause['loc']))} {cause['msg']}")
-        return None
+        async with cursor.feed.open():
+            while alert := await cursor.next():
+                yield alert
+    except (KafkaError, TimeoutError) as error:
+        raise BrokerError(f"Kafka: {describe(error)}") from error

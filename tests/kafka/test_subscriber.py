@@ -1,15 +1,15 @@
-import json
-import threading
-from contextlib import closing
-from http.server import BaseHTTPRequestHandler, HTTPServer
+import asyncio
+from contextlib import aclosing, closing
 from itertools import islice
 
 import pytest
+from aiokafka import errors
+from confluent_kafka.admin import AdminClient, NewPartitions
 
-from benchmarks.kafka_rig import Sender, create_topic
+from benchmarks.kafka_rig import QUIET, Sender, create_topic, wait_until
 from stream_lnet import StreamLnetError, subscribe
-from stream_lnet.kafka import webhook
-from tests.cli.program import run
+from stream_lnet.kafka import alert_feed
+from stream_lnet.kafka.topics import Admin
 from tests.web.boards import alert
 
 ALERTS = [alert(1), alert(2, recurring=True), alert(1, status="revised", revision=1, recurring=True), alert(3)]
@@ -20,24 +20,6 @@ def published(brokers, topic):
     create_topic(brokers, f"{topic}.alerts", 1)
     Sender(brokers, f"{topic}.alerts").deal([*(each.model_dump() for each in ALERTS), b"no alert"], 1)
     return lambda **keywords: subscribe(brokers, topic, **{"from_beginning": True, "stop_at_end": True} | keywords)
-
-
-@pytest.fixture
-def receiver():
-    """A webhook on loopback that answers with its ``statuses`` in turn, and then with 200."""
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-            server.posts.append((self.headers["Idempotency-Key"], body))
-            self.send_response(server.statuses.pop(0) if server.statuses else 200)
-            self.end_headers()
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.posts, server.statuses, server.url = [], [], f"http://127.0.0.1:{server.server_port}/secret-token"
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield server
-        server.shutdown()
 
 
 def test_it_yields_the_alerts_and_says_what_it_skips(published, caplog):
@@ -57,19 +39,101 @@ def test_a_named_subscriber_resumes_with_the_alert_that_it_had_not_finished(publ
     assert list(published(name="pager")) == []
 
 
-def test_the_command_prints_json_and_posts_each_alert_through_failures(published, brokers, topic, receiver):
-    receiver.statuses += [503]
-    flags = ["--json", "--from-beginning", "--stop-at-end", "--webhook", receiver.url]
-    done = run("alerts", "--brokers", brokers, "--topic", topic, *flags)
-    assert done.alerts == [body for _, body in receiver.posts[1:]] == [each.model_dump() for each in ALERTS]
-    assert receiver.posts[0] == receiver.posts[1]
-    assert "secret-token" not in done.stderr
+def send(brokers, topic, alerts, partition=0):
+    Sender(brokers, f"{topic}.alerts").send((partition, each.model_dump()) for each in alerts)
 
 
-@pytest.mark.parametrize(("statuses", "tries"), [([500] * 9, 3), ([404], 1)])
-def test_a_webhook_that_goes_on_failing_is_an_error(statuses, tries, receiver, monkeypatch):
-    monkeypatch.setattr(webhook, "FIRST_WAIT_SECONDS", 0.01)
-    receiver.statuses += statuses
-    with pytest.raises(StreamLnetError, match=f"change-1 was not delivered.* answered {statuses[0]}"):
-        webhook.Webhook(receiver.url, retries=2).post(ALERTS[0])
-    assert len(receiver.posts) == tries
+def delete(brokers, topic):
+    admin = AdminClient({"bootstrap.servers": brokers, **QUIET})
+    admin.delete_topics([f"{topic}.alerts"])[f"{topic}.alerts"].result()
+    wait_until(lambda: f"{topic}.alerts" not in admin.list_topics().topics, "the deletion")
+
+
+async def logged(caplog, text):
+    await asyncio.to_thread(wait_until, lambda: text in caplog.text, text)
+
+
+@pytest.fixture
+def watchful(monkeypatch):
+    monkeypatch.setattr(alert_feed, "CHECK_SECONDS", 0.2)
+    monkeypatch.setattr(alert_feed, "RETRY_SECONDS", 0.1)
+
+
+def test_new_only_lets_a_revision_through_after_a_restart(published):
+    with closing(published(name="pager", new_only=True)) as feed:
+        assert list(islice(feed, 2)) == [ALERTS[0], ALERTS[2]]
+    assert list(published(name="pager", new_only=True)) == ALERTS[2:]
+
+
+def test_async_for_waits_without_blocking_and_resumes_by_name(published, brokers, topic):
+    async def read():
+        async with aclosing(published(name="pager", stop_at_end=False)) as feed:
+            assert [await anext(feed) for _ in ALERTS] == ALERTS
+            with pytest.raises(TimeoutError):
+                await asyncio.wait_for(anext(feed), 0.1)
+            send(brokers, topic, [alert(4)])
+            assert await anext(feed) == alert(4)
+        assert [each async for each in published(name="pager")] == [alert(4)]
+        with pytest.raises(StreamLnetError, match="does not exist"):
+            await anext(subscribe(brokers, f"{topic}-missing"))
+        assert asyncio.all_tasks() == {asyncio.current_task()}
+
+    asyncio.run(read())
+
+
+@pytest.mark.parametrize("count", [2, 8], ids=["shorter", "longer"])
+def test_a_topic_that_was_made_again_unseen_is_read_from_its_start(count, published, brokers, topic, caplog):
+    later = [alert(10 + index) for index in range(count)]
+    with closing(published(name="pager", stop_at_end=False)) as feed:
+        assert list(islice(feed, 4)) == ALERTS
+        delete(brokers, topic)
+        create_topic(brokers, f"{topic}.alerts", 1)
+        send(brokers, topic, later)
+        assert list(islice(feed, count)) == later
+    assert "was made again" in caplog.text
+    assert list(published(name="pager")) == later[-1:]
+
+
+def test_it_says_that_the_topic_is_gone_and_follows_new_partitions(published, brokers, topic, watchful, caplog):
+    async def read():
+        async with aclosing(published(stop_at_end=False)) as feed:
+            assert [await anext(feed) for _ in ALERTS] == ALERTS
+            waiting = asyncio.ensure_future(anext(feed))
+            delete(brokers, topic)
+            await logged(caplog, "No alerts can be read")
+            create_topic(brokers, f"{topic}.alerts", 1)
+            send(brokers, topic, [alert(4)])
+            assert await waiting == alert(4)
+            admin = AdminClient({"bootstrap.servers": brokers, **QUIET})
+            admin.create_partitions([NewPartitions(f"{topic}.alerts", 2)])[f"{topic}.alerts"].result()
+            wait_until(lambda: len(admin.list_topics().topics[f"{topic}.alerts"].partitions) == 2, "the partition")
+            send(brokers, topic, [alert(5)], partition=1)
+            assert await anext(feed) == alert(5)
+
+    asyncio.run(read())
+
+
+def test_it_says_that_the_brokers_do_not_answer_and_goes_on_where_it_was(published, brokers, topic, watchful, caplog):
+    async def read():
+        async with aclosing(published(stop_at_end=False)) as feed:
+            assert [await anext(feed) for _ in ALERTS] == ALERTS
+            with pytest.MonkeyPatch.context() as patch:
+                patch.setattr(alert_feed, "ANSWER_SECONDS", 0.5)
+                patch.setattr(Admin, "describe", lambda *_: asyncio.Event().wait())
+                waiting = asyncio.ensure_future(anext(feed))
+                await logged(caplog, "no answer in time")
+                send(brokers, topic, [alert(4)])
+            assert await waiting == alert(4)
+
+    asyncio.run(read())
+
+
+def test_an_offset_that_cannot_be_fetched_is_not_taken_for_none(published, monkeypatch):
+    async def fail(*_):
+        raise errors.GroupLoadInProgressError
+
+    assert next(published(name="pager")) == ALERTS[0]
+    with monkeypatch.context() as patch, pytest.raises(StreamLnetError):
+        patch.setattr(Admin, "committed", fail)
+        list(published(name="pager", from_beginning=False))
+    assert list(published(name="pager", from_beginning=False)) == ALERTS

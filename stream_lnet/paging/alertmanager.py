@@ -1,0 +1,113 @@
+"""Incidents as alerts of Prometheus's Alertmanager, through its v2 API."""
+
+import json
+import logging
+import re
+import time
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+from stream_lnet.errors import InputError
+from stream_lnet.messages.alerts import Alert
+from stream_lnet.messages.mutes import is_last
+from stream_lnet.messages.text import counted, printable, quoted
+from stream_lnet.messages.times import is_date
+from stream_lnet.paging.courier import Failure, Receiver
+from stream_lnet.paging.http import Endpoint, Headers, parse_url
+from stream_lnet.paging.triage import Verdict, will_end
+from stream_lnet.paging.wording import Wording, inert
+
+log = logging.getLogger(__name__)
+
+RESEND_SECONDS = 15.0
+LEASE = 40  # resends that may be missed before Alertmanager resolves an alert by itself: time for a restart
+BATCH = 64  # alerts in a request, as Prometheus sends them
+_PATH = "/api/v2/alerts"
+
+
+class Alertmanager(Receiver):
+    """The labels hold only what no revision can change, since other labels would make another alert."""
+
+    resumes = True
+
+    def __init__(
+        self,
+        url: str,
+        wording: Wording,
+        labels: Mapping[str, str] | None = None,
+        headers: Headers | None = None,
+        resend: float = RESEND_SECONDS,
+    ) -> None:
+        base = parse_url(url, "--alertmanager")
+        self._endpoint = Endpoint(base.copy_with(path=base.path.rstrip("/").removesuffix(_PATH) + _PATH), headers)
+        self.name = f"Alertmanager at {self._endpoint.host}"
+        self._wording, self._labels, self._resend = wording, dict(labels or {}), resend
+        self._firing: dict[tuple[str, str], Alert] = {}
+        self._resent_at, self._failing = time.monotonic(), False
+
+    def wants(self, verdict: Verdict) -> bool:
+        return verdict.is_paged
+
+    def send(self, alert: Alert) -> None:
+        key = alert.network, alert.id
+        if not will_end(alert):
+            self._firing.pop(key, None)
+        self._post([alert])
+        if will_end(alert):
+            self._firing[key] = alert
+
+    def keep_up(self) -> None:
+        """Send the open incidents again: Alertmanager forgets them when it restarts, or hears no more of them."""
+        if time.monotonic() - self._resent_at < self._resend:
+            return
+        firing = list(self._firing.values())
+        try:
+            for start in range(0, len(firing), BATCH):
+                self._post(firing[start : start + BATCH])
+            if self._failing and firing:
+                log.info(f"{self.name} takes alerts again.")
+            self._failing = False
+        except Failure as failure:
+            log.warning(f"Cannot renew {counted(len(firing), 'open incident')}: {self.name} {failure}.")
+            self._failing = True
+        self._resent_at = time.monotonic()
+
+    def _post(self, alerts: Sequence[Alert]) -> None:
+        self._endpoint.post(json.dumps([self._describe(alert, time.time()) for alert in alerts]))
+
+    def _describe(self, alert: Alert, now: float) -> dict[str, Any]:
+        def on_wall_clock(moment: float | None) -> float:
+            return min(moment, now) if moment is not None and moment > 0 and is_date(moment) else now
+
+        start, wording = on_wall_clock(alert.change_time), self._wording
+        end = max(on_wall_clock(alert.ended_time), start) if is_last(alert) else now + LEASE * self._resend
+        labels = {"alertname": "NetworkIncident", "topic": wording.topic, **self._labels}
+        labels |= {"network": alert.network, "incident": alert.id}
+        annotations = {
+            "summary": wording.title(alert),
+            "description": wording.body(alert),
+            "nodes": printable(", ".join(entry.node for entry in alert.nodes)),
+            **{name: getattr(alert, name) for name in ("severity", "scope", "pattern", "kind")},
+        }
+        return {
+            "labels": {name: value for name, value in labels.items() if value},
+            "annotations": {name: inert(text) for name, text in annotations.items() if text},  # they go on to chats
+            "startsAt": datetime.fromtimestamp(start, UTC).isoformat(timespec="milliseconds"),
+            "endsAt": datetime.fromtimestamp(end, UTC).isoformat(timespec="milliseconds"),
+            **({"generatorURL": link} if (link := wording.link(alert)) else {}),
+        }
+
+
+def parse_labels(pairs: Sequence[str]) -> dict[str, str]:
+    """Return the labels of ``NAME=VALUE`` pairs."""
+    labels = {}
+    for pair in pairs:
+        name, _, value = pair.partition("=")
+        if not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) or not value or name in ("network", "incident"):
+            raise InputError(
+                f"--label {quoted(pair)} should be NAME=VALUE, with a name of letters, digits and _ "
+                "other than network and incident"
+            )
+        labels[name] = printable(value)
+    return labels

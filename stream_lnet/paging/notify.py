@@ -1,0 +1,115 @@
+"""Notifications through apprise: chat, mail, and pagers, whose pages are resolved when the incident ends."""
+
+import hashlib
+import json
+import logging
+import re
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+import requests
+from apprise import Apprise, AppriseAsset, NotifyFormat, NotifyType
+from apprise.plugins.email import NotifyEmail
+from apprise.plugins.opsgenie import OPSGENIE_API_LOOKUP, NotifyOpsgenie
+from apprise.plugins.pagerduty import NotifyPagerDuty
+
+from stream_lnet.errors import InputError
+from stream_lnet.messages.alerts import Alert
+from stream_lnet.messages.mutes import is_last
+from stream_lnet.paging.courier import Failure, Receiver
+from stream_lnet.paging.triage import Verdict
+from stream_lnet.paging.wording import Wording, as_markdown, inert
+
+TIMEOUT_SECONDS = 60.0  # for all of a service's recipients together
+_TYPES = {"info": NotifyType.INFO, "warning": NotifyType.WARNING, "critical": NotifyType.FAILURE}
+_PRIORITIES = {"info": 5, "warning": 3, "critical": 1}  # Opsgenie's
+
+
+def _take_status(record: logging.LogRecord) -> bool:
+    """apprise returns only yes or no, and logs why. Its entries may cite keys: take an HTTP status, and drop them."""
+    if match := re.search(r"error=([45]\d\d)\b", record.getMessage()):
+        _seen.status = int(match[1])
+    return False
+
+
+_seen = threading.local()  # each try has a thread of its own
+logging.getLogger("apprise").addFilter(_take_status)
+
+
+class Notifier(Receiver):
+    """One apprise URL. ``place`` says where it was given, since the URL is a secret and cannot be cited."""
+
+    def __init__(self, url: str, wording: Wording, place: str = "--notify") -> None:
+        asset = AppriseAsset(app_id="stream-lnet", app_desc="stream-lnet", image_url_mask="", image_url_logo="")
+        try:
+            service = Apprise.instantiate(url, asset)
+        except ValueError:
+            service = None
+        if service is None:
+            raise InputError(
+                f"{place} is no URL that apprise can use: write one such as slack://TOKEN_A/TOKEN_B/TOKEN_C, "
+                "pagerduty://INTEGRATION_KEY@API_KEY, opsgenie://API_KEY or mailtos://USER:PASSWORD@HOST?to=ADDRESS"
+            )
+        self._service: Any = service
+        self._wording, self.name = wording, f"{service.service_name} ({place})"
+        self._has_priority = "priority=" in url
+
+    def wants(self, verdict: Verdict) -> bool:
+        return verdict.is_news
+
+    def send(self, alert: Alert) -> None:
+        _within(TIMEOUT_SECONDS, lambda: self._send(alert))
+
+    def _send(self, alert: Alert) -> None:
+        service, link = self._service, self._wording.link(alert)
+        title, body = self._wording.title(alert), self._wording.body(alert)
+        if not isinstance(service, NotifyEmail):  # which goes as plain text
+            title, body = inert(title), inert(body)
+        # A pager joins the messages of an incident by this key, so it can resolve a page from before a restart.
+        key = hashlib.sha256(json.dumps([self._wording.topic, alert.network, alert.id]).encode()).hexdigest()[:32]
+        if isinstance(service, NotifyPagerDuty):
+            service.dedup, service.action = key, "resolve" if is_last(alert) else "trigger"
+            service.click, link = link or service.click, None
+        if isinstance(service, NotifyOpsgenie):
+            service.alias, service.action = key, "new"
+            service.priority = service.priority if self._has_priority else _PRIORITIES[alert.severity]
+        form = NotifyFormat.TEXT
+        if service.resolve_format(form) == NotifyFormat.MARKDOWN:  # apprise would escape the link too
+            form, body = NotifyFormat.MARKDOWN, as_markdown(body, link, service.body_maxlen)
+        elif link:
+            body += f"\n{link}"
+        if isinstance(service, NotifyOpsgenie) and is_last(alert):
+            sent = self._change_opsgenie(requests.post, "close", {"note": body})
+        else:
+            kind = NotifyType.SUCCESS if is_last(alert) else _TYPES[alert.severity]
+            sent = service.notify(body=body, title=title, notify_type=kind, body_format=form)
+            if sent and isinstance(service, NotifyOpsgenie) and alert.revision:  # a repeat keeps the old priority
+                sent = self._change_opsgenie(requests.put, "priority", {"priority": f"P{service.priority}"})
+        if not sent:
+            status = getattr(_seen, "status", None)
+            raise Failure.of_status(status) if status else Failure("cannot be reached, or refused the message")
+
+    def _change_opsgenie(self, method: Callable[..., Any], what: str, payload: dict[str, str]) -> bool:
+        """apprise itself finds an alert only by an id that it would have to keep on disk."""
+        url = f"{OPSGENIE_API_LOOKUP[self._service.region_name]}/{self._service.alias}/{what}"
+        return bool(self._service._fetch(method, url, payload, {"identifierType": "alias"})[0])
+
+
+def _within(seconds: float, action: Callable[[], None]) -> None:
+    """Bound the whole call: apprise's timeouts are for each read, which a slow answer never trips."""
+    outcome: Future[None] = Future()
+
+    def run() -> None:
+        try:
+            action()
+            outcome.set_result(None)
+        except Exception as error:  # its text may cite the URL
+            outcome.set_exception(error if isinstance(error, Failure) else Failure(f"failed: {type(error).__name__}"))
+
+    threading.Thread(target=run, name="notify", daemon=True).start()
+    try:
+        outcome.result(seconds)
+    except TimeoutError:
+        raise Failure(f"gave no answer within {seconds:g} s") from None

@@ -1,0 +1,191 @@
+"""Who hears of each message: filters, mutes, and the memory of how far each open incident has got."""
+
+import base64
+import hashlib
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+from stream_lnet.messages.alerts import Alert, Severity
+from stream_lnet.messages.mutes import REMEMBERED_IDS, Mutes, is_last, matches
+
+SETTLE_SECONDS = 300.0  # after a window, for the end of what was done in it to be detected
+RECENT_SECONDS = 3600.0  # well past the time after which Alertmanager drops an alert by itself
+NOTE_VERSION = "1"
+NOTED_INCIDENTS = 440  # of nine bytes each: brokers keep 4,096 with an offset
+_DIGEST_BYTES = 6
+
+
+class Reach(IntEnum):
+    """How far a message goes. Each step includes those before it."""
+
+    NOBODY = 0
+    TERMINAL = 1
+    WEBHOOK = 2  # it is not muted
+    INFO = 3  # nor recurring, so it pages, at this severity
+    WARNING = 4
+    CRITICAL = 5
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Passes an alert that meets all conditions; an empty one always holds."""
+
+    min_severity: Severity = "info"
+    scopes: Sequence[str] = ()
+    networks: Sequence[str] = ()  # patterns
+    nodes: Sequence[str] = ()  # patterns, of which any named node may fit any
+    since: float = -math.inf
+    new_only: bool = False
+
+    def passes(self, alert: Alert) -> bool:
+        named = [entry.node for entry in alert.nodes]
+        named += [node for flow in alert.flows for node in (*flow.sources, *flow.targets)]
+        return (
+            Reach[alert.severity.upper()] >= Reach[self.min_severity.upper()]
+            and (not self.scopes or alert.scope in self.scopes)
+            and (not self.networks or matches(alert.network, self.networks))
+            and (not self.nodes or any(matches(node, self.nodes) for node in named))
+            and alert.detected_time >= self.since
+            and not (self.new_only and alert.recurring)
+        )
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A message, how far its incident had got before it, and how far it has now."""
+
+    alert: Alert
+    before: Reach
+    reach: Reach
+
+    @property
+    def is_posted(self) -> bool:
+        return self.reach >= Reach.WEBHOOK and not self.alert.muted
+
+    @property
+    def is_paged(self) -> bool:
+        return self.reach >= Reach.INFO
+
+    @property
+    def is_news(self) -> bool:
+        """Whether to tell a person: at the first page, when it gets more severe, and at its end."""
+        return self.is_paged and (self.reach > self.before or is_last(self.alert))
+
+
+@dataclass
+class _Incident:
+    alert: Alert  # its newest message
+    published: float  # when that was, by the wall clock
+    reach: Reach
+    by_rule: bool  # one of our rules covers that message, so we can tell when the mute is over
+    past: bool  # an earlier process has dealt with that message
+
+
+def will_end(alert: Alert) -> bool:
+    """Return whether a last message is to come. Services from before incidents sent none, and none of these fields."""
+    return not is_last(alert) and not alert.model_fields_set.isdisjoint({"ended_time", "pattern", "severity", "scope"})
+
+
+class Triage:
+    """An incident's reach never falls, so its end gets to all who heard of it.
+
+    ``note`` is what an earlier process left: it says how far open incidents had got under that one's filters and rules.
+    """
+
+    def __init__(self, wanted: Filter, mutes: Mutes, note: str = "") -> None:
+        self._wanted, self._mutes = wanted, mutes
+        self._open: dict[str, _Incident] = {}  # by digest, the oldest first
+        self._noted, self._note_is_whole = _read_note(note)  # the reach of open incidents, by digest
+        self._knows_all = self._note_is_whole
+        self._past_ends: dict[str, tuple[Alert, float]] = {}  # with when they were published
+
+    def recall(self, alert: Alert, published: float) -> None:
+        """Take in a message from before this process's start, which goes nowhere."""
+        self._take(alert, published, past=True)
+
+    def judge(self, alert: Alert, published: float) -> Verdict:
+        """Take in a new message."""
+        return self._take(alert, published, past=False)
+
+    def review(self, now: float) -> list[Verdict]:
+        """Return the open incidents that now go further, as their mute is over. Call it only with no backlog."""
+        self._knows_all, verdicts = True, []
+        for key, incident in self._open.items():
+            if not will_end(alert := incident.alert):
+                continue
+            if incident.by_rule:
+                clock = alert.detected_time + max(now - incident.published - SETTLE_SECONDS, 0)
+                if self._mutes.covers(alert, clock):
+                    continue
+                incident.by_rule, incident.alert = False, alert.model_copy(update={"muted": False})
+            if (reach := self._merit(incident.alert)) > incident.reach:
+                verdicts.append(Verdict(incident.alert, incident.reach, reach))
+                incident.reach, incident.past, self._noted[key] = reach, False, reach
+        return verdicts
+
+    def inherited(self, now: float) -> list[Alert]:
+        """Return the newest message of each open incident that paged before this process, and has been quiet since.
+
+        Without a note, recent ends are among them, since they may have come while no process was there.
+        """
+        paged = (each for each in self._open.values() if each.past and each.reach >= Reach.INFO)
+        ends = [alert for alert, published in self._past_ends.values() if now - published < RECENT_SECONDS]
+        return ends + [each.alert for each in paged if will_end(each.alert)]
+
+    def note(self) -> str:
+        """Return the version, ``=`` if all are listed or else ``+``, and each open incident's reach and digest."""
+        known = self._noted
+        listed = sorted(known, key=lambda key: known[key] >= Reach.INFO)
+        whole = self._knows_all and len(listed) <= NOTED_INCIDENTS
+        return NOTE_VERSION + "+="[whole] + "".join(f"{known[key]:d}{key}" for key in listed[-NOTED_INCIDENTS:])
+
+    def _take(self, alert: Alert, published: float, past: bool) -> Verdict:
+        key, alert = _digest(alert), self._mutes.mark(alert)
+        earlier, noted = self._open.pop(key, None), self._noted.pop(key, None)
+        before, merit = earlier.reach if earlier else noted or Reach.NOBODY, self._merit(alert)
+        self._past_ends.pop(key, None)
+        if is_last(alert):
+            if earlier:  # an end is no reason to page someone who did not hear of the start
+                merit = min(merit, Reach.WEBHOOK)
+            if before >= Reach.WEBHOOK and alert.muted:
+                alert = alert.model_copy(update={"muted": False})
+            if past and before and self._note_is_whole:  # the note is about a later incident of the same id
+                self._noted[key] = before
+            elif past and before >= Reach.INFO:
+                self._past_ends[key] = alert, published
+                while self._past_ends[oldest := next(iter(self._past_ends))][1] < published - RECENT_SECONDS:
+                    del self._past_ends[oldest]
+            return Verdict(alert, before, max(before, merit))
+        reach = before if past and self._note_is_whole and will_end(alert) else max(before, merit)
+        self._open[key] = _Incident(alert, published, reach, self._mutes.covers(alert, alert.detected_time), past)
+        if reach and will_end(alert):
+            self._noted[key] = reach
+        if len(self._open) > REMEMBERED_IDS:
+            unpaged = (key for key, each in self._open.items() if each.reach < Reach.INFO or not will_end(each.alert))
+            oldest = next(unpaged, next(iter(self._open)))
+            del self._open[oldest]
+            self._noted.pop(oldest, None)
+        return Verdict(alert, before, reach)
+
+    def _merit(self, alert: Alert) -> Reach:
+        """Return how far this message would go by itself."""
+        if not self._wanted.passes(alert):
+            return Reach.NOBODY
+        return Reach.TERMINAL if alert.muted else Reach.WEBHOOK if alert.recurring else Reach[alert.severity.upper()]
+
+
+def _digest(alert: Alert) -> str:
+    digest = hashlib.blake2b(json.dumps([alert.network, alert.id]).encode(), digest_size=_DIGEST_BYTES)
+    return base64.urlsafe_b64encode(digest.digest()).decode()
+
+
+def _read_note(note: str) -> tuple[dict[str, Reach], bool]:
+    """Without a note that can be read, the past is judged again by the present filters."""
+    width = 1 + _DIGEST_BYTES * 4 // 3
+    items = [note[start : start + width] for start in range(2, len(note), width)]
+    if note[:2] not in (f"{NOTE_VERSION}=", f"{NOTE_VERSION}+") or any(item[0] not in "12345" for item in items):
+        return {}, False
+    return {item[1:]: Reach(int(item[0])) for item in items}, note[1] == "="

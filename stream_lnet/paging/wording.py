@@ -1,0 +1,85 @@
+"""An alert in a few lines, for someone who was asleep."""
+
+import re
+from dataclasses import dataclass
+from urllib.parse import quote, urlencode
+
+from stream_lnet.messages.alerts import Alert
+from stream_lnet.messages.mutes import is_last
+from stream_lnet.messages.text import printable
+from stream_lnet.messages.times import format_time, is_date
+
+TITLE_LENGTH = 130  # Opsgenie's limit, the least among the services
+SUMMARY_LENGTH = 500  # Teams and PagerDuty cut a text at about 1,000 characters, and the link comes last
+_NAME_LENGTH = 40
+_MARKUP = [
+    (re.compile(pattern, re.IGNORECASE), harmless)
+    for pattern, harmless in {
+        "<": "\N{SINGLE LEFT-POINTING ANGLE QUOTATION MARK}",
+        ">": "\N{SINGLE RIGHT-POINTING ANGLE QUOTATION MARK}",
+        r"(?<![a-z0-9])@|@(?=everyone|here|channel|all\b|room\b)": "\N{FULLWIDTH COMMERCIAL AT}",
+        "://": "[:]//",
+        r"\]\(": "] (",
+    }.items()
+]
+
+
+@dataclass(frozen=True)
+class Wording:
+    topic: str
+    page_url: str | None = None
+    timezone: str | None = None
+
+    def title(self, alert: Alert) -> str:
+        """Return the state, what happened and to whom, such as ``[critical] silent: payments (edges/eu)``."""
+        state = "retracted" if alert.status == "retracted" else "ended" if is_last(alert) else alert.severity
+        names = [_cut(entry.node, _NAME_LENGTH) for entry in alert.nodes[:2]]
+        who = ", ".join(names) + f" and {len(alert.nodes) - 2} more" * (len(alert.nodes) > 2)
+        if alert.scope == "network" or not names:
+            who = "the whole network"
+        where = _cut("/".join(filter(None, [self.topic, alert.network])), _NAME_LENGTH)
+        what = alert.pattern.replace("_", " ") or f"change of {alert.kind}"
+        return _cut(f"[{state}] {what}: {who} ({where})", TITLE_LENGTH)
+
+    def body(self, alert: Alert) -> str:
+        """Return the summary and the times."""
+        times = f"Since {self.time(alert.change_time)}"
+        if alert.ended_time is not None:
+            times = f"From {self.time(alert.change_time)} to {self.time(alert.ended_time)}"
+        return f"{_cut(alert.summary, SUMMARY_LENGTH)}\n{times}. Alert {printable(alert.id)}."
+
+    def link(self, alert: Alert) -> str | None:
+        """Return the address of the alert on the service's page, if that is known."""
+        place = {"network": alert.network} if alert.network else {}
+        fragment = urlencode(place | {"alert": alert.id}, quote_via=quote)
+        return f"{self.page_url.rstrip('/')}/#{fragment}" if self.page_url else None
+
+    def time(self, time: float) -> str:
+        return format_time(time, timezone=self.timezone) + f" {self.timezone or 'UTC'}" * is_date(time)
+
+
+def inert(text: str) -> str:
+    """Return text in which a chat service finds no mention, tag or link. Each has its own escapes, so none is used.
+
+    >>> inert("[a](http://b) ada@example.org")
+    '[a] (http[:]//b) ada@example.org'
+    """
+    for markup, harmless in _MARKUP:
+        text = markup.sub(harmless, text)
+    return text
+
+
+def as_markdown(text: str, link: str | None, length: int) -> str:
+    r"""Return plain text as at most ``length`` characters of Markdown. The link is never cut.
+
+    >>> print(as_markdown("*a* _b_ c_d", None, 99))
+    \*a\* \_b\_ c_d
+    """
+    tail = f"\n\n[Open the alert]({link})" if link else ""
+    text = re.sub(r"[\\`*~\[\]]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text).replace("\n", "\n\n")
+    return text[: max(length - len(tail), 0)] + tail
+
+
+def _cut(text: str, length: int) -> str:
+    text = printable(text)
+    return text if len(text) <= length else text[: length - 3] + "..."

@@ -1,0 +1,103 @@
+"""Against Prometheus's own Alertmanager."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+
+from benchmarks.kafka_rig import Sender, create_topic, read_json
+from stream_lnet.paging.alertmanager import Alertmanager
+from stream_lnet.paging.wording import Wording
+from tests.kafka.rig import running
+from tests.paging.receivers import RealAlertmanager, ended, incident, publish, revised, subscriber
+
+START = 1_700_000_040
+CALLS = {
+    ("gateway", "search"): 300, ("gateway", "cart"): 160, ("gateway", "checkout"): 120, ("search", "cache"): 260,
+    ("search", "catalog"): 200, ("catalog", "replica-db"): 90, ("cart", "cache"): 120, ("checkout", "orders-db"): 240,
+}  # fmt: skip
+FAILOVERS = [range(40, 50), range(70, 80)]
+
+
+def calls(minutes):
+    for minute in minutes:
+        counts = np.random.default_rng(minute).poisson(list(CALLS.values())).tolist()
+        for (source, target), count in zip(CALLS, counts, strict=True):
+            moved = target == "orders-db" and any(minute in each for each in FAILOVERS)
+            yield {
+                "source": source,
+                "target": "replica-db" if moved else target,
+                "time": START + 60 * minute,
+                "count": count,
+            }
+
+
+@pytest.fixture
+def alertmanager(tmp_path, receiver):
+    return RealAlertmanager(tmp_path, receiver)
+
+
+def test_the_same_failover_twice_fires_and_resolves_twice_through_kills(brokers, topic, alertmanager):
+    create_topic(brokers, topic, 1)
+    sender, flags = Sender(brokers, topic), ["--name", "pager", "--alertmanager", alertmanager.url]
+    flags += ["--page-url", "http://127.0.0.1/watch", "--label", "team=shop"]
+
+    def states():
+        return [each["status"] for each in alertmanager.told()]
+
+    with alertmanager, running(brokers, topic) as until_status:
+        with subscriber(brokers, topic, *flags) as until:
+            sender.deal(calls(range(48)), 1)
+            until(lambda: states() == ["firing"])
+            sender.deal(calls(range(48, 65)), 1)
+            until(lambda: states() == ["firing", "resolved"])
+        sender.deal(calls(range(65, 78)), 1)  # the second begins while the subscriber is dead
+        with subscriber(brokers, topic, *flags) as until:
+            until(lambda: len(states()) == 3)
+        sender.deal(calls(range(78, 95)), 1)  # and so it ends
+        until_status(lambda _: sum(bool(each["ended_time"]) for each in read_json(brokers, f"{topic}.alerts")) == 2)
+        assert len(alertmanager.firing()) == 1
+        with subscriber(brokers, topic, *flags) as until:
+            until(lambda: len(states()) == 4)
+        assert alertmanager.firing() == []
+
+    first, first_end, second, second_end = told = alertmanager.told()
+    assert states() == ["firing", "resolved"] * 2
+    assert first["labels"] == first_end["labels"] != second["labels"] == second_end["labels"]
+    for each, minutes in zip(told[1::2], FAILOVERS, strict=True):
+        times = [datetime.fromisoformat(each[name]).timestamp() for name in ("startsAt", "endsAt")]
+        assert times == [START + 60 * minutes.start, START + 60 * minutes.stop]
+        assert "orders-db" in each["annotations"]["description"]
+        assert each["labels"]["team"] == "shop"
+        assert each["generatorURL"] == f"http://127.0.0.1/watch/#alert={each['labels']['incident']}"
+
+
+def test_a_long_incident_stays_firing_through_revisions_and_restarts_of_both_sides(brokers, topic, alertmanager):
+    first = incident(1, network="eu")
+    publish(brokers, topic, first, create=True)
+    flags = ["--name", "pager", "--from-beginning", "--alertmanager", alertmanager.url, "--alertmanager-resend", "0.1s"]
+    with alertmanager, subscriber(brokers, topic, *flags) as until:
+        (before,) = until(alertmanager.firing)
+        publish(brokers, topic, worse := revised(first, severity="critical", pattern="drop", scope="network"))
+        until(lambda: [each["annotations"]["severity"] for each in alertmanager.firing()] == ["critical"])
+    with subscriber(brokers, topic, *flags) as until:
+        until("cannot be reached")
+        with alertmanager:  # which has forgotten it
+            until(alertmanager.firing)
+        with alertmanager:
+            (after,) = until(alertmanager.firing)
+            until(lambda: datetime.now(UTC) > datetime.fromisoformat(after["endsAt"]))
+            assert [each["labels"] for each in alertmanager.firing()] == [before["labels"]]
+            publish(brokers, topic, revised(worse, status="retracted"))
+            until(lambda: alertmanager.told()[-1]["status"] == "resolved")
+
+
+@pytest.mark.parametrize("start", [12.0, 4e9], ids=["no date", "in the future"])
+def test_an_incident_on_another_clock_fires_now_and_resolves_now(start, alertmanager):
+    first = incident(1, change_time=start)
+    with alertmanager:
+        sender = Alertmanager(alertmanager.url + "/api/v2/alerts/", Wording("edges"))
+        sender.send(first)
+        assert len(alertmanager.firing()) == 1
+        sender.send(ended(first))
+        assert alertmanager.firing() == []
