@@ -10,6 +10,7 @@ from stream_lnet.cli.alerts import alerts
 from stream_lnet.cli.command import Command, with_flags
 from stream_lnet.cli.demo import demo
 from stream_lnet.cli.fit import fit
+from stream_lnet.cli.preview import preview
 from stream_lnet.cli.replay import replay
 from stream_lnet.cli.run import run
 from stream_lnet.cli.simulate import simulate
@@ -22,6 +23,7 @@ _HELP = """Says when a stream of edges changed its structure, and who changed.
 \b
 Examples:
   stream-lnet demo
+  stream-lnet preview messages.csv
   stream-lnet replay messages.csv --out results
   stream-lnet run --brokers localhost:9092 --topic edges --bin-width 1m
 """
@@ -51,7 +53,7 @@ def _program(
     pass
 
 
-for _command in (demo, replay, simulate, run, alerts, fit):
+for _command in (demo, preview, replay, simulate, run, alerts, fit):
     app.command(cls=Command)(with_flags(_command))
 
 

@@ -32,7 +32,7 @@ Logs = Annotated[
     list[Path],
     typer.Argument(
         metavar="LOG...",
-        help="CSV, TSV, space-separated, JSON Lines, Parquet or xlsx; gzip or zip; - for standard input.",
+        help="Tables, JSON, lines of a log or traces, perhaps compressed; a folder; - for standard input.",
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one alert a line as JSON, and nothing else.")]
@@ -117,33 +117,35 @@ class EngineFlags(KindFlags):
 class LogFlags:
     """How to read a log. One left at None is worked out from the file."""
 
-    source: Annotated[str | None, flag("The senders: a name, or a position from 1.", "COLUMN", "Log")] = None
+    source: Annotated[
+        str | None, flag("The senders: a name, a path such as flow.src, or a position from 1.", "COLUMN", "Log")
+    ] = None
     target: Annotated[str | None, flag("The receivers.", "COLUMN", "Log")] = None
     time: Annotated[str | None, flag("The times; DATE+TIME joins two columns.", "COLUMN", "Log")] = None
     count: Annotated[str | None, flag("Events that a row stands for; 'none' for one each.", "COLUMN", "Log")] = None
     timezone: Annotated[
         str | None, flag("Zone of daily routine, and of dates that name none (default: UTC).", "ZONE", "Log")
     ] = None
-    time_format: Annotated[
-        str | None,
-        flag("day-first, month-first, a pattern like '%d.%m.%Y %H:%M', s, ms, us, ns or spreadsheet.", "FORMAT", "Log"),
-    ] = None
+    time_format: TimeFormat = None
     header: Annotated[
         bool | None,
         typer.Option("--header/--no-header", help="Whether a row names the columns.", rich_help_panel="Log"),
     ] = None
-    delimiter: Annotated[str | None, flag("One character, 'tab' or 'space'.", "CHAR", "Log")] = None
+    delimiter: Annotated[str | None, flag("What stands between cells; also 'tab' or 'space'.", "TEXT", "Log")] = None
     decimal: Annotated[Literal["point", "comma"] | None, flag("The decimal mark.", "point|comma", "Log")] = None
     encoding: Annotated[str | None, flag("Of a text file, such as cp1252 or shift_jis.", "NAME", "Log")] = None
     sheet: Annotated[str | None, flag("The sheet of a workbook.", "NAME", "Log")] = None
     keep_stray_times: Annotated[
         bool, flag("Keep the few rows whose time is very far from all others.", section="Log")
     ] = False
+    where: Where = None
+    split: Split = None
+    rename: Rename = None
 
     def options(self) -> "LogOptions":
         from stream_lnet.logs.options import LogOptions
 
-        return LogOptions(**vars(self))
+        return LogOptions(**vars(self) | {"where": tuple(self.where or ()), "rename": tuple(self.rename or ())})
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from pathlib import Path
 from stream_lnet.cli.options import LogFlags
 from stream_lnet.cli.terminal import note, progress, warn
 from stream_lnet.logs.log import Log, open_log
-from stream_lnet.messages.text import counted
+from stream_lnet.messages.text import counted, shares
 
 
 @contextmanager
@@ -22,6 +22,8 @@ def read_log(paths: Sequence[Path], flags: LogFlags) -> Iterator[Log]:
             log = stack.enter_context(open_log(paths, flags.options(), note=note, warn=warn, on_progress=on_progress))
         read = f"Read {counted(log.rows, 'row')}, from {log.show_time(log.first)} to {log.show_time(log.last)}"
         note(read + f" ({log.timezone or 'UTC'})" * log.dates + ".")
+        if log.filtered:
+            note(f"Left out on purpose, by --where or by the layout: {counted(log.filtered, 'record')}.")
         listed = len(log.bad)
         _list_bad_rows(log, "")
         yield log
@@ -31,6 +33,6 @@ def read_log(paths: Sequence[Path], flags: LogFlags) -> Iterator[Log]:
 
 def _list_bad_rows(log: Log, qualifier: str) -> None:
     if len(log.bad):
-        warn(f"{counted(len(log.bad), 'row')}{qualifier} rejected:")
+        warn(f"{counted(len(log.bad), 'row')}{qualifier} rejected ({shares(log.bad.by_reason, log.rows_read)}):")
         for line in log.bad.describe():
             note(line, indent="  ")

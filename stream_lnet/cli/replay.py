@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from stream_lnet.cli.broker_options import BrokerFlags, Partitions
+from stream_lnet.cli.config import mutes_of
 from stream_lnet.cli.options import EngineFlags, Json, LogFlags, Logs, Out, Speed, duration, flag
 from stream_lnet.errors import InputError
 
@@ -53,6 +54,7 @@ def replay(
             replaying.send(log, connection, topic, speed=speed, partitions=partitions, network=network)
         return
     engine.settings(default_width=1.0)
+    mutes = mutes_of(context)
     duration("--tolerance", tolerance or "0")
     if truth is not None and not truth.exists():
         raise InputError(f"--truth: {truth}: no such file")
@@ -61,7 +63,7 @@ def replay(
     with read_log(logs, reading) as log:
         known = None if truth is None else read_truth(truth, log, reading.options())
         settings = replaying.choose_settings(log, engine)
-        outcome = replaying.detect(log, settings, as_json=as_json, out=out, speed=speed)
+        outcome = replaying.detect(log, settings, mutes, as_json=as_json, out=out, speed=speed)
     replaying.summarise(outcome, log, settings, out)
     if known is not None:
         slack = _TOLERANCE_BINS * settings.bin_width

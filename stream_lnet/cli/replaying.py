@@ -19,6 +19,7 @@ from stream_lnet.stream.settings import EngineSettings
 
 if TYPE_CHECKING:
     from stream_lnet.kafka.connection import Connection
+    from stream_lnet.messages.mutes import Mutes
 
 _THIN_BIN = 5  # events: in bins with fewer, no change can be told from chance
 
@@ -36,14 +37,16 @@ def choose_settings(log: Log, flags: EngineFlags) -> EngineSettings:
     return settings
 
 
-def detect(log: Log, settings: EngineSettings, *, as_json: bool, out: Path | None, speed: float | None) -> Outcome:
+def detect(
+    log: Log, settings: EngineSettings, mutes: "Mutes", *, as_json: bool, out: Path | None, speed: float | None
+) -> Outcome:
     """Run the log through an engine, print the alerts as they come, and write the results."""
     outcome, board = Outcome(), folder.board_for(log)
     with progress("Replaying", log.last - log.first or None) as show:
         from stream_lnet.stream.engine import Engine
 
-        engine = Engine(settings)
-        for update in engine.replay(_paced(log, speed), log.bad.add_rejections):
+        engine = Engine(settings, insight=out is not None)
+        for update in map(mutes.apply, engine.replay(_paced(log, speed), log.bad.add_rejections)):
             outcome.add(update)
             for alert in update.alerts:
                 print_alert(alert, as_json, log.dates, log.timezone)

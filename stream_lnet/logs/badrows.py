@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from stream_lnet.files import replacing
 from stream_lnet.logs.tables import defused
 from stream_lnet.messages.batch import Rejection
 from stream_lnet.messages.text import counted, quoted
@@ -33,8 +34,15 @@ class BadRows:
     def __len__(self) -> int:
         return self.by_reason.total()
 
-    def add(self, reason: str, origins: NDArray[np.int64], cause: str | pl.Series, content: pl.Series) -> None:
-        """Rows of one reason, with one cause for all or one each."""
+    def add(
+        self,
+        reason: str,
+        origins: NDArray[np.int64],
+        cause: str | pl.Series,
+        content: pl.Series,
+        events: Sequence[int] | None = None,
+    ) -> None:
+        """Add rows of one reason, with one cause for all or one each. An entry may stand for several ``events``."""
         frame = pl.DataFrame(
             {
                 "file": pl.Series([_valid(name) for name in self._files]).gather(origins >> LINE_BITS),
@@ -42,21 +50,22 @@ class BadRows:
                 "reason": reason,
                 "cause": cause,
                 "content": content.str.slice(0, _CONTENT),
+                "events": 1 if events is None else pl.Series(events),
             }
         )
         self._all.write(defused(frame).write_csv(include_header=False).encode())
         first = self._first.setdefault(reason, [])
-        kept = frame.head(_KEPT - len(first))
-        for origin, detail, text in zip(origins.tolist()[: len(kept)], kept["cause"], kept["content"], strict=True):
-            first.append(Rejection(reason, detail, origin, content=text))
-        self.by_reason[reason] += len(origins)
+        kept = frame.head(_KEPT - len(first)).select("cause", "content", "events")
+        for origin, (detail, text, number) in zip(origins.tolist(), kept.iter_rows(), strict=False):
+            first.append(Rejection(reason, detail, origin, content=text, events=number))
+        self.by_reason[reason] += len(origins) if events is None else sum(events)
 
-    def add_rejections(self, rejections: Sequence[Rejection]) -> None:
-        """Events that the engine turned away."""
-        for reason in {rejection.reason for rejection in rejections}:
-            same = [(each.origin, each.detail, each.content) for each in rejections if each.reason == reason]
-            origins, causes, contents = zip(*same, strict=True)
-            self.add(reason, np.array(origins), pl.Series(causes), pl.Series(contents))
+    def add_rejections(self, rejections: Sequence[Rejection], base: int = 0) -> None:
+        """Add what a parser or the engine turned away. ``base`` is added to each origin."""
+        for reason in dict.fromkeys(rejection.reason for rejection in rejections):
+            same = [(one.origin, one.detail, one.content, one.events) for one in rejections if one.reason == reason]
+            origins, causes, contents, events = zip(*same, strict=True)
+            self.add(reason, np.array(origins) + base, pl.Series(causes), pl.Series(contents), events)
 
     def place(self, origin: int, last: int | None = None) -> str:
         """``line 7`` or ``lines 7-9``, after the file's name if there are several."""
@@ -77,21 +86,25 @@ class BadRows:
             places = [self.place(run[0].origin, run[-1].origin) for run in runs[: _EXAMPLES + _RANGES]]
             for run, place in zip(runs[:_EXAMPLES], places, strict=False):
                 lines.append(f"{place}: {run[0].detail}" + (f": {quoted(run[0].content, 80)}" * bool(run[0].content)))
-            if more := self.by_reason[reason] - sum(map(len, runs[:_EXAMPLES])):
-                unlisted = sum(map(len, runs[: len(places)])) < self.by_reason[reason]
+            if more := self.by_reason[reason] - _events(runs[:_EXAMPLES]):
+                unlisted = _events(runs[: len(places)]) < self.by_reason[reason]
                 listed = "; ".join(places[_EXAMPLES:] + ["..."] * unlisted)
                 lines.append(f"and {counted(more, 'row')} more of this kind: {listed}")
         return lines
 
     def write(self, path: Path) -> None:
         """All of them as CSV."""
-        with path.open("wb") as file:
-            file.write(b"file,line,reason,cause,content\n")
+        with replacing(path) as file:
+            file.write(b"file,line,reason,cause,content,events\n")
             self._all.seek(0)
             shutil.copyfileobj(self._all, file)
 
     def close(self) -> None:
         self._all.close()
+
+
+def _events(runs: list[list[Rejection]]) -> int:
+    return sum(row.events for run in runs for row in run)
 
 
 def _valid(name: str) -> str:

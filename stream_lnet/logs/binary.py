@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from stream_lnet.errors import InputError
+from stream_lnet.logs.extents import refuse_stray_cells
 from stream_lnet.logs.files import LogFile
 from stream_lnet.logs.grid import CHUNK_ROWS, SAMPLE_ROWS, Chunk, Layout, Row, select_cells
 from stream_lnet.messages.names import roles_named
@@ -14,7 +15,7 @@ from stream_lnet.messages.text import quoted
 
 
 class ParquetGrid:
-    """Typed columns; a field of a struct is a column named ``outer.inner``. Rows count from 1."""
+    """Typed columns; a field of a struct is a column named ``outer.inner``, and a list is JSON. Rows count from 1."""
 
     def __init__(self, file: LogFile) -> None:
         self._file = file
@@ -22,6 +23,8 @@ class ParquetGrid:
             self._frame = pl.scan_parquet(file.stream)
             while structs := [name for name, dtype in self._frame.collect_schema().items() if dtype == pl.Struct]:
                 self._frame = self._frame.unnest(structs, separator=".")
+            lists = [name for name, dtype in self._frame.collect_schema().items() if dtype.is_nested()]
+            self._frame = self._frame.with_columns(_as_json(name) for name in lists)
             head = self._frame.head(SAMPLE_ROWS).collect()
         except pl.exceptions.PolarsError as error:
             raise self._damaged(error) from None
@@ -30,10 +33,6 @@ class ParquetGrid:
 
     def chunks(self, layout: Layout) -> Iterator[Chunk]:
         wanted = self._frame.select(**{role: pl.nth(column) for role, column in layout.columns.items()})
-        for role, dtype in wanted.collect_schema().items():
-            if dtype.is_nested():
-                name = quoted(self.names[layout.columns[role]])
-                raise InputError(f"{self._file.name}: column {name} holds lists; --{role} needs one value a row")
         line = 1
         try:
             for frame in wanted.collect_batches(chunk_size=CHUNK_ROWS):
@@ -56,8 +55,10 @@ class SheetGrid:
         import fastexcel
 
         fastexcel_errors = (fastexcel.FastExcelError, pl.exceptions.PolarsError)
+        data = file.stream.read()
+        refuse_stray_cells(file.name, data, sheet)
         try:
-            book = fastexcel.read_excel(file.stream.read())
+            book = fastexcel.read_excel(data)
             titles = book.sheet_names
             chosen = [title for title in titles if sheet is None or title.casefold() == sheet.casefold()]
             loaded = {title: book.load_sheet(title, header_row=None, skip_rows=0, dtypes="string") for title in chosen}
@@ -81,10 +82,15 @@ class SheetGrid:
     def chunks(self, layout: Layout) -> Iterator[Chunk]:
         for start in range(layout.first_line - 1, self._frame.height, CHUNK_ROWS):
             chunk = select_cells(self._frame.slice(start, CHUNK_ROWS), start + 1, layout)
-            if layout.clock is not None:  # a workbook keeps a time of day as a date at the start of its calendar
+            if "clock" in layout.columns:  # a workbook keeps a time of day as a date at the start of its calendar
                 clock = pl.col("clock").str.replace(r"^(1899-12-3\d|1904-01-01) ", "")
                 chunk = Chunk(chunk.cells.with_columns(clock), chunk.lines)
             yield chunk
+
+
+def _as_json(name: str) -> pl.Expr:
+    text = pl.struct(v=pl.selectors.by_name(name)).struct.json_encode()
+    return text.str.strip_prefix('{"v":').str.strip_suffix("}").alias(name)
 
 
 def _as_text(ids: pl.Series) -> pl.Series:
@@ -102,7 +108,10 @@ def _is_text(ids: pl.Series) -> bool:
 
 
 def _sample(frame: pl.DataFrame) -> list[Row]:
-    rows = (Row.of(line, cells) for line, cells in enumerate(frame.iter_rows(), 1))
+    if frame.is_empty():
+        return []
+    filled = frame.with_row_index("line", 1).filter(pl.any_horizontal(pl.exclude("line").is_not_null()))
+    rows = (Row.of(line, cells) for line, *cells in filled.iter_rows())
     return list(islice((row for row in rows if row.cells), SAMPLE_ROWS))
 
 

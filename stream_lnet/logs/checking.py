@@ -1,76 +1,116 @@
 """From a chunk of cells to checked events, and a cause for each row that gives none."""
 
+import re
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from stream_lnet.logs.badrows import BadRows
-from stream_lnet.logs.grid import Chunk, Layout
-from stream_lnet.logs.header import Table
+from stream_lnet.logs.choice import Choice
+from stream_lnet.logs.ends import ENDS
+from stream_lnet.logs.grid import Chunk
 from stream_lnet.logs.numbers import NumberReader
 from stream_lnet.logs.options import LogOptions
 from stream_lnet.logs.timecolumn import TimeReader
-from stream_lnet.messages.batch import MAX_COUNT, MAX_ID_LENGTH, EventBatch
+from stream_lnet.messages.batch import EventBatch
 from stream_lnet.messages.numbering import number_by_hash
+from stream_lnet.messages.shaping import Shaper, joined_times
 
-_PADDING = r"^[\s\x00\x{200b}\x{feff}]+|[\s\x00\x{200b}\x{feff}]+$"
+_WHOLE = re.compile(r"-?\d+(\.0+)?|NA")
+_CODE = re.compile(r"[A-Z]{2,5}")  # among such, NA is Namibia or North America
+_SHOWN = 300  # characters of a cell
 
 
 class Checker:
-    """Checks the chunks of one file. ``base`` plus a line is a row's origin."""
+    """Checks the chunks of one file. ``base`` plus a line is a row's origin.
+
+    Parameters
+    ----------
+    typed
+        Whether the format tells text from numbers and from missing values, so that ``12.0`` and ``NA`` mean themselves.
+    """
 
     def __init__(
         self,
-        table: Table,
-        layout: Layout,
+        choice: Choice,
         options: LogOptions,
         *,
         base: int,
         delimiter: str | None,
+        typed: bool,
         warn: Callable[[str], None],
     ) -> None:
-        names = dict(enumerate(layout.names))
-        self._header = {role: names.get(column) for role, column in layout.columns.items()}
+        self.choice, self.filtered = choice, 0
         self._base, self._pattern = base, options.time_format if "%" in (options.time_format or "") else None
-        self._counts = NumberReader(options.decimal, delimiter)
-        self.times = TimeReader(table.values(layout.time), self._header["time"] or "", options, warn)
+        self._counts, self._shaper = NumberReader(options.decimal, delimiter), Shaper(options.split, options.rename)
+        self.times = TimeReader(choice.taken["time"].values, choice.taken["time"].name, options, warn)
+        self.doubts: dict[str, str] = {}  # warnings about the ids, with an example each
+        # The ends that no flag gave, as long as they have had one id only.
+        self.constant = {role: set[str]() for role in ENDS if role not in choice.given}
+        self._chunks = 0
+        ends = [] if typed else [choice.taken[role] for role in ENDS]
+        self._whole = [end.mostly(_WHOLE.fullmatch) and not end.has_fractions for end in ends] or [False, False]
+        self._na_is_missing = bool(ends) and not any(
+            _CODE.fullmatch(id) and id != "NA" for end in ends for id in end.values
+        )
 
     def check(self, chunk: Chunk, bad: BadRows) -> EventBatch:
-        """The chunk's events. Leaves ``bad`` as it was if the times raise ``UnsettledOrder``."""
-        cells, origin = chunk.cells, chunk.lines + self._base
-        if "clock" in cells.columns:
-            day = pl.col("time").cast(pl.String).str.replace(r"[ T]00:00:00(\.0*)?$", "")
-            cells = cells.with_columns(time=day + " " + pl.col("clock").cast(pl.String).str.strip_chars())
-        time = self.times.read(cells["time"]) if len(cells) else np.zeros(0)
+        """Return the chunk's events. Changes nothing if the times raise ``UnsettledOrder``."""
+        cells, origin = self._kept(chunk)
+        times = joined_times(cells["time"], cells["clock"]) if "clock" in cells.columns else cells["time"]
+        time = self.times.read(times) if len(cells) else np.zeros(0)
         ids, codes = number_by_hash(pl.concat([cells["source"], cells["target"]], rechunk=False))
-        ids = _tidy(ids)
-        counted = "count" in cells.columns
-        count = self._counts.read(cells["count"]).to_numpy() if counted else np.ones(len(cells))
-        rows = EventBatch(ids, codes[: len(cells)], codes[len(cells) :], time, count, origin)
+        count = self._counts.read(cells["count"]).to_numpy() if "count" in cells.columns else np.ones(len(cells))
+        events = EventBatch(ids, codes[: len(cells)], codes[len(cells) :], time, count, origin)
+        events, rows, checks = self._shaper.shape(self._as_values(events))
+        checks.insert(0, ("bad_time", self._time_fault(), np.isnan(events.time)))
+        self.filtered += chunk.filtered + len(chunk.cells) - len(cells)
+        bad.add_rejections(chunk.broken, self._base)
+        if any(wrong.any() for _, _, wrong in checks):
+            rows = np.arange(len(cells)) if rows is None else rows
+            good = ~self._repeats_header(cells)[rows]
+            for reason, cause, wrong in checks:
+                if (wrong := wrong & good).any():
+                    shown = pl.concat_str(pl.all().cast(pl.String).str.slice(0, _SHOWN).fill_null(""), separator=", ")
+                    bad.add(reason, events.origin[wrong], cause, cells[rows[wrong]].select(shown).to_series())
+                    good &= ~wrong
+            events = events.rows(good).compacted()
+        self._watch(events)
+        return events
 
-        length = ids.str.len_chars().to_numpy()
-        faults = [("bad_time", self._time_fault(), np.isnan(time))]
-        if len(length) and not 0 < length.min() <= length.max() <= MAX_ID_LENGTH:
-            for role, used in (("source", length[rows.source_code]), ("target", length[rows.target_code])):
-                faults.append(("bad_id", f"the {role} is missing", used == 0))
-                faults.append(("bad_id", f"the {role} is over {MAX_ID_LENGTH} characters long", used > MAX_ID_LENGTH))
-        if counted:
-            cause = f"the count is not a number from 0 to {MAX_COUNT:,}"
-            faults.append(("bad_count", cause, ~((count >= 0) & (count <= MAX_COUNT))))
-        if chunk.broken:
-            lines, causes, texts = zip(*chunk.broken, strict=True)
-            bad.add("malformed", np.array(lines) + self._base, pl.Series(causes), pl.Series(texts))
-        if not any(wrong.any() for _, _, wrong in faults):
-            return rows
-        good = ~self._repeats_header(chunk.cells)
-        for reason, cause, wrong in faults:
-            if (wrong := wrong & good).any():
-                shown = pl.concat_str(pl.all().cast(pl.String).fill_null(""), separator=", ")
-                bad.add(reason, origin[wrong], cause, chunk.cells.filter(wrong).select(shown).to_series())
-                good &= ~wrong
-        return rows.rows(good).compacted()
+    def _kept(self, chunk: Chunk) -> tuple[pl.DataFrame, NDArray[np.int64]]:
+        """Return the rows that pass ``--where``, unless the format has seen to that, and their origins."""
+        cells, origin = chunk.cells, chunk.lines + self._base
+        for name, (_, condition) in self.choice.where.items():
+            if name in cells.columns:
+                passes = condition.mask(cells[name])
+                cells, origin = cells.filter(passes).drop(name), origin[passes.to_numpy()]
+        return cells, origin
+
+    def _as_values(self, events: EventBatch) -> EventBatch:
+        """Undo what a table without types does to ids: R's ``NA``, and the ``12.0`` that pandas makes of 12."""
+        ids = events.ids
+        if self._na_is_missing and (absent := (ids == "NA").fill_null(False)).any():
+            events = replace(events, ids=(ids := ids.set(absent, "N/A")))
+        if not any(self._whole) or not ids.str.contains(".0", literal=True).any():
+            return events
+        source, target = (np.int32(len(ids) * whole) for whole in self._whole)
+        ids = pl.concat([ids, ids.str.replace(r"^\s*(-?\d+)\.0+\s*$", "$1")], rechunk=True)
+        codes = events.source_code + source, events.target_code + target
+        return replace(events, ids=ids, source_code=codes[0], target_code=codes[1]).compacted()
+
+    def _watch(self, events: EventBatch) -> None:
+        self._chunks += 1
+        if self._chunks.bit_count() == 1:  # ever more rarely
+            self.doubts = self._shaper.doubts(events.ids, 10_000) | self.doubts
+        for role, seen in list(self.constant.items()):
+            codes = getattr(events, f"{role}_code")
+            seen.update(events.ids.gather(np.flatnonzero(np.bincount(codes))).unique().head(2))
+            if len(seen) > 1:
+                del self.constant[role]
 
     def _time_fault(self) -> str:
         if self._pattern:
@@ -80,15 +120,7 @@ class Checker:
     def _repeats_header(self, cells: pl.DataFrame) -> NDArray[np.bool_]:
         """As where files were joined."""
         same = (
-            pl.col(role).cast(pl.String).str.strip_chars().eq_missing(self._header[role] or "\n")
+            pl.col(role).cast(pl.String).str.strip_chars().eq_missing(self.choice.taken[role].name or "\n")
             for role in ("target", "time")
         )
         return cells.select(pl.all_horizontal(same)).to_series().to_numpy()
-
-
-def _tidy(ids: pl.Series) -> pl.Series:
-    """Without padding, and with accents in one form, so that ids which look the same are the same."""
-    ids = ids.fill_null("")
-    if ids.str.contains(r"[^!-~]").any():
-        return ids.str.replace_all(_PADDING, "").str.normalize("NFC")
-    return ids

@@ -1,167 +1,173 @@
-"""Choosing the columns of source, target, time and count: by flag, else by name, else by content."""
+"""Choosing the columns of source, target, time and count: by flag, else by their names and their values."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Mapping
+from dataclasses import replace
 from difflib import get_close_matches
 from itertools import pairwise
 
 from stream_lnet.errors import InputError
-from stream_lnet.logs.grid import Layout
+from stream_lnet.logs.choice import Choice
+from stream_lnet.logs.ends import take_ends
 from stream_lnet.logs.header import Table
 from stream_lnet.logs.numbers import is_numeral
 from stream_lnet.logs.options import LogOptions
-from stream_lnet.messages.dates import is_clock, is_day, is_spelled_time
-from stream_lnet.messages.names import plain, role_of
+from stream_lnet.logs.profiles import Column, is_epoch
+from stream_lnet.messages.conditions import Condition
+from stream_lnet.messages.dates import is_clock, is_day, is_spelled_time, is_yearless
+from stream_lnet.messages.names import hints_at, plain, role_of
+from stream_lnet.messages.paths import GATHERED
+from stream_lnet.messages.presets import preset_for
 from stream_lnet.messages.text import quoted
-from stream_lnet.messages.times import is_number, parse_time
+from stream_lnet.messages.times import is_number
 
-_EPOCH_RANGE = (6e8, 2.5e9)  # seconds, 1989 to 2049: few ids and amounts stay within it
-_LISTED = 20  # columns named in a message
+_OFFSET = re.compile(r"[+-](?:0\d|1[0-4]):?(?:00|30|45)\]?")
 
 
-def choose_columns(table: Table, options: LogOptions) -> Layout:
-    """The layout of a table, or an error that names the flag to give."""
-    taken: dict[str, int] = {}
+def choose_columns(
+    table: Table, options: LogOptions, earlier: Mapping[str, str] | None = None, timed: bool = True
+) -> Choice:
+    """Return the columns of a table's events, or raise an error that names the flag to give.
+
+    Parameters
+    ----------
+    earlier
+        The names that an earlier file of the same log had for each role. They are kept if this one has them all.
+    timed
+        False if the time comes from elsewhere.
+    """
+    preset, conditions = preset_for(table.names), options.conditions()
+    if preset and preset.where and (own := Condition.parse(preset.where)).field not in options.fields():
+        conditions.append(own)
+    where = [(_find(table, "where", condition.field), condition) for condition in conditions]
+    kept = [row for row in table.rows if all(condition.holds([row.cell(column)]) for column, condition in where)]
+    choice = Choice(replace(table, rows=kept or table.rows))
+    choice.where = {f"{GATHERED}{number}": each for number, each in enumerate(where)}
+    _take_given(choice, options)
+    if table.width < 2 + timed:
+        raise InputError(
+            f"a log needs columns for source, target and time; {choice.inventory()}. "
+            "If the cells are split at the wrong places, give --delimiter"
+        )
+    if earlier and all(table.names.count(name) == 1 for name in earlier.values()):
+        _take_known(choice, earlier, "as in the earlier files")
+    elif preset:
+        _take_known(choice, preset.fields if timed else preset.fields | {"time": ""}, f"as is usual in {preset.name}")
+    if options.count is None:
+        _take_best(choice, "count", [(rank, column) for rank, column in choice.named("count") if column.values])
+    if timed:
+        _take_time(choice)
+    take_ends(choice)
+    return choice
+
+
+def _take_given(choice: Choice, options: LogOptions) -> None:
     for role in ("source", "target", "time", "count"):
         asked = getattr(options, role)
         if asked is None or (role == "count" and asked.lower() == "none"):
             continue
-        if role == "time" and "+" in asked and asked not in table.names:
-            asked, clock = asked.split("+", 1)
-            taken["clock"] = _find(table, role, clock)
-        taken[role] = _find(table, role, asked)
-    for role, column in taken.items():
-        if other := next((other for other in taken if other != role and taken[other] == column), None):
-            raise InputError(f"--{role} and --{other.replace('clock', 'time')} are both {label(table, column)}")
-    if table.width < 3:
-        raise InputError(
-            f"a log needs columns for source, target and time; {_inventory(table)}. "
-            "If the cells are split at the wrong places, give --delimiter"
-        )
-    if options.count is None:
-        _take_named(table, "count", taken)
-    _take_time(table, taken)
-    for role in ("source", "target"):
-        _take_named(table, role, taken)
-    _take_ends(table, taken)
-    numeric = options.time_format is None and options.decimal != "comma" and "clock" not in taken
-    numeric = numeric and _mostly(table, taken["time"], is_number)
-    return Layout(table.names, table.rows[0].line, table.width, **taken, numeric_time=numeric)
+        parts = {role: asked}
+        if role == "time" and "+" in asked and asked not in choice.table.names:
+            parts = dict(zip(("time", "clock"), asked.split("+", 1), strict=True))
+        for part, name in parts.items():
+            column = choice.columns[_find(choice.table, role, name)]
+            if other := next((other for other, taken in choice.taken.items() if taken is column), None):
+                raise InputError(f"--{other.replace('clock', 'time')} and --{role} are both {column.label}")
+            choice.take(part, column, f"given by --{role}")
+            choice.given.add(part)
 
 
-def label(table: Table, column: int) -> str:
-    """A column as a message names it."""
-    name = table.names[column] if column < len(table.names) else ""
-    return quoted(name, 40) if name else f"column {column + 1}"
+def _take_known(choice: Choice, names: Mapping[str, str], why: str) -> None:
+    for role, name in names.items():
+        if role not in choice.taken and (column := next((each for each in choice.free() if each.name == name), None)):
+            choice.take(role, column, why)
 
 
 def _find(table: Table, role: str, asked: str) -> int:
-    asked = asked.strip()
+    asked = asked.strip().replace("\\.", ".")
     for same in (str.__eq__, lambda a, b: a.casefold() == b.casefold(), lambda a, b: plain(a) == plain(b) != ""):
         found = [column for column, name in enumerate(table.names) if same(name, asked)]
         if len(found) > 1:
             raise InputError(f"{len(found)} columns are named {quoted(asked)}: give --{role} a position from 1")
         if found:
             return found[0]
-    if asked.isdecimal() and 1 <= int(asked) <= table.width:
+    if asked.isdecimal() and len(asked) < 10 and 1 <= int(asked) <= table.width:
         return int(asked) - 1
-    close = get_close_matches(asked, table.names, n=1)
+    close = [name for name in table.names if name.startswith(f"{asked}.") or name.endswith(f".{asked}")]
+    close = close or get_close_matches(asked, table.names, n=1)
     hint = f" Did you mean {quoted(close[0])}?" if close else " Positions count from 1." * (asked == "0")
-    raise InputError(f"--{role}: there is no column {quoted(asked)}; {_inventory(table)}.{hint}")
+    raise InputError(f"--{role}: there is no column {quoted(asked)}; {Choice(table).inventory()}.{hint}")
 
 
-def _named(table: Table, role: str, taken: dict[str, int]) -> list[tuple[float, int]]:
-    """The free columns whose names suggest a role, the surest first."""
-    found = {column: role_of(name) for column, name in enumerate(table.names) if column not in taken.values()}
-    return sorted((match[1], column) for column, match in found.items() if match and match[0] == role)
-
-
-def _take_best(table: Table, role: str, ranked: list[tuple[float, int]], taken: dict[str, int]) -> None:
+def _take_best(choice: Choice, role: str, ranked: list[tuple[float, Column]]) -> None:
+    """Take the surest name. Of equally sure ones, take that with dates; columns with equal values are one."""
     best = [column for rank, column in ranked if rank == ranked[0][0]]
-    if len(best) > 1:
-        rivals = " or ".join(label(table, column) for column in best)
+    if role == "time":
+        best = [column for column in best if column.holds_dates] or best
+    if any(column.cells != best[0].cells for column in best):
+        rivals = " or ".join(column.label for column in best)
         raise InputError(f"the {role} could be {rivals}: choose with --{role}, by name or by position from 1")
     if best:
-        taken[role] = best[0]
+        choice.take(role, best[0], "by its name")
 
 
-def _take_named(table: Table, role: str, taken: dict[str, int]) -> None:
-    if role not in taken:
-        _take_best(table, role, _named(table, role, taken), taken)
-
-
-def _take_time(table: Table, taken: dict[str, int]) -> None:
-    free = [column for column in range(table.width) if column not in taken.values()]
-    clocks = [column for column in free if _mostly(table, column, is_clock)]
-    if "time" not in taken:
-        named = _named(table, "time", taken)
-        days = [column for column in free if _mostly(table, column, is_day)]
-        if days:  # with a date beside it, a column "time" holds only the time of day
+def _take_time(choice: Choice) -> None:
+    clocks = [column for column in choice.free() if column.mostly(is_clock)]
+    if "time" not in choice.taken:
+        named = choice.named("time")
+        if any(column.mostly(is_day) for column in choice.free()):  # then a column "time" holds only the time of day
             named = [(rank, column) for rank, column in named if column not in clocks]
-        _take_best(table, "time", named, taken)
-    if "time" not in taken:
-        taken["time"] = _time_by_content(table, free, clocks)
-    if "clock" not in taken and clocks and _mostly(table, taken["time"], is_day):
-        names = dict(enumerate(table.names))
-        fitting = [c for c in clocks if role_of(names.get(c, "")) or (c == taken["time"] + 1 and not names.get(c))]
-        if len(fitting) == 1 or (len(clocks) == 1 and clocks[0] == taken["time"] + 1):
-            taken["clock"] = (fitting or clocks)[0]
+        # One date in every row is that of the export, if another column has dates that differ.
+        if any(each.holds_dates and not each.is_constant and each not in clocks for _, each in named):
+            fit = [each for each in named if not each[1].is_sparse and (clocks or not each[1].is_constant)]
+            named = fit or named
+        _take_best(choice, "time", named)
+    if "time" not in choice.taken:
+        choice.take("time", _time_by_content(choice, clocks), "by its values")
+    time = choice.taken["time"]
+    following = [column for column in choice.free() if column.index == time.index + 1]
+    if "clock" not in choice.taken and clocks and time.mostly(is_day):
+        fitting = [
+            each
+            for each in clocks
+            if each is not time and (role_of(each.name) or (each in following and not each.name))
+        ]
+        if len(fitting) == 1 or clocks == following:
+            choice.take("clock", (fitting or clocks)[0], "its time of day")
+    elif (
+        "clock" not in choice.taken and following and following[0].mostly(_OFFSET.fullmatch) and time.mostly(_is_local)
+    ):
+        choice.take("clock", following[0], "its zone")
+    if "time" not in choice.given:
+        others = [each for _, each in choice.named("time") if each.holds_dates and not each.is_constant]
+        choice.doubt("time", [each for each in others if each not in clocks and not each.mostly(is_day)])
 
 
-def _time_by_content(table: Table, free: list[int], clocks: list[int]) -> int:
-    free = [column for column in free if column >= len(table.names) or not role_of(table.names[column])]
-    dates = [column for column in free if column not in clocks and _mostly(table, column, is_spelled_time)]
-    numbers = [column for column in free if _mostly(table, column, is_numeral)]
-    epochs = [column for column in numbers if _mostly(table, column, _is_epoch)]
+def _time_by_content(choice: Choice, clocks: list[Column]) -> Column:
+    free = [column for column in choice.free() if not role_of(column.name) or column.no_node == "holds times"]
+    dates = [each for each in free if each not in clocks and (each.mostly(is_spelled_time) or each.mostly(is_yearless))]
+    numbers = [column for column in free if column.mostly(is_numeral)]
+    epochs = [column for column in numbers if column.mostly(is_epoch)]
     candidates = dates or epochs or clocks or numbers
+    if len(candidates) > 1 and candidates is not numbers:
+        candidates = [column for column in candidates if not column.is_constant] or candidates
+        if len(hinted := [column for column in candidates if hints_at(column.name, "time")]) > 1:
+            hinted = [column for column in hinted if re.search("start|first|begin", column.name.lower())]
+        if len(hinted) == 1:
+            choice.doubts.append(f"took {hinted[0].label} of several columns of times; --time chooses another.")
+            candidates = hinted
     # Under a name that says nothing of time, plain numbers may as well be amounts.
-    if len(candidates) == 1 and (candidates is not numbers or not _has_names(table)):
+    if len(candidates) == 1 and (candidates is not numbers or not choice.has_names):
         return candidates[0]
-    rising = [column for column in candidates if _rises(table.values(column))]
-    hint = (
-        f" Only {label(table, rising[0])} is in rising order: try --time {rising[0] + 1}." if len(rising) == 1 else ""
-    )
-    raise InputError(f"cannot tell which column is the time: name it with --time; {_inventory(table)}.{hint}")
+    rising = [column for column in candidates if _rises(column.values)]
+    hint = f" Only {rising[0].label} is in rising order: try --time {rising[0].index + 1}." if len(rising) == 1 else ""
+    raise InputError(f"cannot tell which column is the time: name it with --time; {choice.inventory()}.{hint}")
 
 
-def _take_ends(table: Table, taken: dict[str, int]) -> None:
-    """Where just enough columns are left, they are source and target, in this order."""
-    missing = [role for role in ("source", "target") if role not in taken]
-    given = [role for role in ("source", "target") if taken.get(role, table.width) < len(table.names)]
-    free = [column for column in range(table.width) if column not in taken.values() and table.values(column)]
-    if table.names:  # a column without a name, under a header, is an index
-        free = [column for column in free if column < len(table.names) and table.names[column]]
-    # Beside a column named "target", one named "comment" is no more the source than any other.
-    lopsided = len(missing) == 1 and any(role_of(table.names[taken[role]]) for role in given if _has_names(table))
-    if missing and (len(free) != len(missing) or lopsided):
-        flags = " and ".join(f"--{role}" for role in missing)
-        raise InputError(
-            f"cannot tell which column is the {' and which the '.join(missing)}: give {flags}; {_inventory(table)}"
-        )
-    taken.update(zip(missing, free, strict=False))
-
-
-def _has_names(table: Table) -> bool:
-    """Columns that are merely numbered, as pandas writes them, have none."""
-    return not all(name.isdecimal() for name in table.names)
-
-
-def _mostly(table: Table, column: int, holds: Callable[[str], bool]) -> bool:
-    values = table.values(column)[:60]
-    return sum(map(holds, values)) > 0.7 * len(values)
-
-
-def _is_epoch(cell: str) -> bool:
-    number = cell.replace(",", ".")
-    return is_number(number) and abs(float(number)) < 1e19 and _EPOCH_RANGE[0] < parse_time(number) < _EPOCH_RANGE[1]
+def _is_local(cell: str) -> bool:
+    """Whether a cell is a date that ends with its seconds, and so names no zone."""
+    return is_spelled_time(cell) and re.search(r"\d:\d\d:\d\d(\.\d+)?$", cell) is not None
 
 
 def _rises(values: list[str]) -> bool:
     return all(earlier <= later for earlier, later in pairwise(map(float, filter(is_number, values))))
-
-
-def _inventory(table: Table) -> str:
-    more = ", ..." * (table.width > _LISTED)
-    if table.names:
-        return "the columns are " + ", ".join(label(table, column) for column in range(table.width)[:_LISTED]) + more
-    cells = ", ".join(f"{column + 1}: {quoted(cell, 30)}" for column, cell in enumerate(table.rows[0].cells[:_LISTED]))
-    return f"there is no header, and line {table.rows[0].line} has {cells}{more}"

@@ -1,5 +1,6 @@
 """CSV, TSV and space-separated text. Regular blocks go through polars; the others are split line by line."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -12,12 +13,16 @@ from stream_lnet.errors import InputError
 from stream_lnet.logs.ahead import map_ahead
 from stream_lnet.logs.grid import SAMPLE_ROWS, Chunk, Layout, Row, select_cells
 from stream_lnet.logs.records import MAX_RECORD_LINES, SPACE, split_records
+from stream_lnet.logs.widths import usual_widths
+from stream_lnet.messages.batch import Rejection
 from stream_lnet.messages.names import roles_named
 from stream_lnet.messages.text import counted, quoted
 
 _DELIMITERS = ("\t", ";", "|", ",", SPACE)  # the rarer in ordinary text, the earlier
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": SPACE, "comma": ",", "semicolon": ";"}
 _MARKERS = ("#", "%", "//", "```")
+_UNIT = b"\x02"  # stands in for a delimiter of several bytes, since polars takes only one
+_COLONS = re.compile(rb"[^\s,;|:]++(?:::[^\s,;|:]++){2,}\n")  # the first line of MovieLens and its like
 _SAMPLE_LINES = 5000  # room for a long comment at the top, and for cells of many lines
 
 
@@ -28,18 +33,25 @@ class DelimitedGrid:
 
     def __init__(self, name: str, blocks: Iterator[bytes], delimiter: str | None, warn: Callable[[str], None]) -> None:
         head = next(blocks, b"")
+        if delimiter is None and _COLONS.match(head):
+            delimiter = "::"
+        if delimiter and delimiter.lower() not in _SPELLED and len(mark := os.fsencode(delimiter)) > 1:
+            head, blocks = head.replace(mark, _UNIT), (block.replace(mark, _UNIT) for block in blocks)
+            delimiter = _UNIT.decode()
         self._name, self._blocks, self._warn = name, chain([head], blocks), warn
         lines = [line.decode() for line in head.split(b"\n", _SAMPLE_LINES)[:-1]]
         if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0] if lines else "", re.IGNORECASE):
             delimiter, lines[0] = delimiter or declared[1], ""
         self.delimiter = _SPELLED.get(delimiter.lower(), delimiter) if delimiter else _find_delimiter(lines)
         if len(self.delimiter.encode()) != 1 or self.delimiter in '"\n\r':
-            raise InputError(f"--delimiter is {quoted(delimiter)}: it should be one ASCII character, tab or space")
+            raise InputError(f"--delimiter is {quoted(delimiter)}: it should be tab, space, or text without quotes")
         self.sample = _sample(lines, self.delimiter)
+        self._declared = next((row.cells for row in self.sample if row.is_header), None)
         self._marked = 0  # rows that start like a comment and were read as events
 
     def chunks(self, layout: Layout) -> Iterator[Chunk]:
         line, unfinished = layout.first_line, b""
+        self._widths = usual_widths([row for row in self.sample if row.line >= line and not row.comment], layout)
         blocks = _with_last(_from_line(self._blocks, layout.first_line))
         for block, last, frame in map_ahead(lambda each: (*each, self._parse_regular(each[0], layout)), blocks):
             if frame is None or unfinished:
@@ -81,6 +93,8 @@ class DelimitedGrid:
                 continue
             lines = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))
             fits = width == layout.width or frame[:, -1].null_count() == frame.height
+            if fits and frame[:, -1].has_nulls():  # to polars, a cell that is not there is an empty one
+                fits = self._widths.hold_in(block, delimiter)
             return frame if fits and frame.height == lines else None
         return None
 
@@ -91,17 +105,21 @@ class DelimitedGrid:
         columns = layout.columns.values()
         for record in split_records(lines, self.delimiter, max(columns) + 1):
             cells, text = record.cells, lines[record.start]
+            if record.is_header and self._declared not in (None, Row.of(0, cells or []).cells):
+                place = f"{self._name}, line {first_line + record.start}"
+                raise InputError(f"{place}: the fields change here; cut the file in two, and name both")
             if record.comment:
                 continue
             if cells is None and not last and len(lines) - record.start < MAX_RECORD_LINES:
                 unfinished = "".join(line + "\n" for line in lines[record.start :]).encode()
                 break
             if cells is None:
-                broken.append((first_line + record.start, "a quote is never closed", text))
-            elif len(cells) > layout.width and "".join(cells[layout.width :]).strip():
-                cause = f"{len(cells)} cells where {layout.width} are expected; quote a cell that holds the delimiter"
-                broken.append((first_line + record.start, cause, text))
-            elif "".join(cells).strip():
+                broken.append(Rejection("malformed", "a quote is never closed", first_line + record.start, 0, text))
+            elif not "".join(cells).strip():
+                continue
+            elif cause := self._widths.fault(cells):
+                broken.append(Rejection("malformed", cause, first_line + record.start, 0, text))
+            else:
                 cells += [""] * (layout.width - len(cells))
                 rows.append([cells[column] for column in columns])
                 numbers.append(first_line + record.start)
@@ -125,7 +143,10 @@ def _with_last(blocks: Iterator[bytes]) -> Iterator[tuple[bytes, bool]]:
 
 
 def _sample(lines: Sequence[str], delimiter: str) -> list[Row]:
-    rows = (Row.of(record.start + 1, record.cells or [], record.comment) for record in split_records(lines, delimiter))
+    rows = (  # a row with a stray quote is among them, or a table could seem to start below it
+        Row.of(record.start + 1, record.cells or lines[record.start].split(delimiter), record.comment, record.is_header)
+        for record in split_records(lines, delimiter)
+    )
     sample: list[Row] = []
     wanted = SAMPLE_ROWS
     for row in filter(lambda row: row.cells, rows):
@@ -144,6 +165,7 @@ def _find_delimiter(lines: Sequence[str]) -> str:
         widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
         width, agreeing = widths.most_common(1)[0] if widths else (0, 0)
         named = max((len(roles_named(row.cells)) for row in rows[:50]), default=0)
-        merit[delimiter] = agreeing / max(len(rows), 1) * (1 if width > 2 else 0.1) + (named > 1 and width > 2)
+        wide = width > 2 or any(cell.startswith('{"') and cell.endswith("}") for row in rows for cell in row.cells)
+        merit[delimiter] = agreeing / max(len(rows), 1) * (1 if wide else 0.1) + (named > 1 and width > 2)
     # Spaces and commas also stand inside cells, so they win only by a margin.
     return next(delimiter for delimiter in _DELIMITERS if merit[delimiter] >= 0.7 * max(merit.values()))

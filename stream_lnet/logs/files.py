@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import shutil
 import sys
 import tempfile
@@ -16,15 +17,18 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any, Literal
 
 from stream_lnet.errors import InputError
+from stream_lnet.messages.text import counted
 
 _HEAD = 512  # bytes: enough for every signature, that of tar included
 _MAX_NESTING = 4  # archives within archives; more is an archive that holds itself
+_ZSTD_PIECE = 2048  # bytes, which can grow to 64 MB at most
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ": lzma.open,
+    **dict.fromkeys([b"\x28\xb5\x2f\xfd", b"P*M\x18"], lambda stream: io.BufferedReader(_Zstd(stream))),
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
-_UNREADABLE = {b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7z", b"Rar!\x1a": "rar"}
+_UNREADABLE = {b"\x04\x22\x4d\x18": "lz4", b"\xff\x06\0\0sNaPpY": "snappy", b"7z\xbc\xaf": "7z", b"Rar!\x1a": "rar"}
 _NOT_LOGS = (".", "readme", "license", "licence", "thumbs.db", "desktop.ini")
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, OSError)
 
@@ -42,14 +46,13 @@ class Files:
     """The files behind some paths, opened one after another."""
 
     def __init__(self, paths: Sequence[Path], note: Callable[[str], None]) -> None:
-        self._paths, self._note = paths, note
+        self._note = note
+        self._paths = paths = [file for path in paths for file in (_logs_in(path, note) if path.is_dir() else [path])]
         self._done = 0
         self._current: IO[bytes] | None = None
         for path in paths:
             if str(path) == "-" and sys.stdin.isatty():
                 raise InputError("standard input is a terminal: pipe a log into it, or name a file")
-            if path.is_dir():
-                raise InputError(f"{path} is a folder: name the files in it, such as {path / '*.csv'}")
             if str(path) != "-" and not path.exists():
                 raise InputError(f"{path}: no such file")
         regular = all(path.is_file() for path in paths)
@@ -110,7 +113,7 @@ class Files:
                 yield LogFile(name, "workbook", stream)
                 return
             for member in members:
-                if PurePosixPath(member).name.lower().startswith(_NOT_LOGS):
+                if _is_litter(PurePosixPath(member).name):
                     self._note(f"{name}: skipped {member}, which is no log.")
                     continue
                 try:
@@ -120,6 +123,36 @@ class Files:
                     raise InputError(f"{name}: cannot open {member}: {cause}") from None
                 with inner:
                     yield from self._unpack(f"{name}/{member}", inner, depth=depth + 1)
+
+
+def _is_litter(name: str) -> bool:
+    return name.lower().startswith(_NOT_LOGS)
+
+
+def _logs_in(folder: Path, note: Callable[[str], None]) -> list[Path]:
+    """Return the files below a folder, less the markers and checksums that Spark and its like leave among them."""
+    for mark, table in ((folder / "_delta_log", "Delta"), (folder / ".hoodie", "Hudi")):
+        if mark.is_dir():
+            raise InputError(f"{folder} is a {table} table, whose files also hold replaced rows: export it as Parquet")
+    if any(folder.glob("metadata/*.metadata.json")):
+        raise InputError(f"{folder} is an Iceberg table, whose files also hold replaced rows: export it as Parquet")
+    found, skipped = [], []
+    for parent, folders, names in os.walk(folder, onerror=_refuse_folder):
+        for inner in folders:
+            if Path(parent, inner).is_symlink():
+                note(f"{folder}: skipped {inner}, a link to a folder.")
+        folders[:] = [inner for inner in folders if not inner.startswith((".", "_"))]
+        skipped += [name for name in names if _is_litter(name) or name.startswith("_")]
+        found += [Path(parent, name) for name in names if not _is_litter(name) and not name.startswith("_")]
+    if not found:
+        raise InputError(f"{folder} is a folder with no log in it")
+    others = f"; skipped {', '.join(sorted(skipped)[:3])}{', ...' * (len(skipped) > 3)}" * bool(skipped)
+    note(f"{folder}: reading {counted(len(found), 'file')}{others}.")
+    return sorted(found)
+
+
+def _refuse_folder(error: OSError) -> None:
+    raise InputError(f"{error.filename}: {error.strerror}")
 
 
 @contextmanager
@@ -144,3 +177,32 @@ class _Rejoined(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         return self._head.readinto(buffer) or self._rest.readinto(buffer)  # type: ignore[attr-defined]
+
+
+class _Zstd(io.RawIOBase):
+    """The frames of a zstd stream. The library's own reader takes a file that is cut short for a whole one."""
+
+    def __init__(self, packed: IO[bytes]) -> None:
+        import zstandard
+
+        self._packed, self._ready, self._error = packed, io.BytesIO(), zstandard.ZstdError
+        self._decompressor = zstandard.ZstdDecompressor(max_window_size=1 << 31)
+        self._frame = self._decompressor.decompressobj()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while not (size := self._ready.readinto(buffer)):
+            ended = self._frame.eof
+            if not (piece := (ended and self._frame.unused_data) or self._packed.read(_ZSTD_PIECE)):
+                if ended:
+                    return 0
+                raise EOFError("it ends within a frame")
+            if ended:
+                self._frame = self._decompressor.decompressobj()
+            try:
+                self._ready = io.BytesIO(self._frame.decompress(piece))
+            except self._error as error:
+                raise EOFError(error) from None
+        return size

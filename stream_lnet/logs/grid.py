@@ -1,12 +1,15 @@
 """What every file format is reduced to: numbered rows of cells."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
+
+from stream_lnet.messages.batch import Rejection
+from stream_lnet.messages.conditions import Condition
 
 SAMPLE_ROWS = 300  # enough to get past a title and to see what each column holds
 CHUNK_ROWS = 100_000  # for the formats that are not cut into blocks of bytes
@@ -19,13 +22,15 @@ class Row:
     line: int
     cells: Sequence[str]
     comment: bool = False
+    written: int = 0  # cells, with the empty ones at the end
+    is_header: bool = False  # by its own word, as after "#fields"
 
     @classmethod
-    def of(cls, line: int, cells: Sequence[object], comment: bool = False) -> "Row":
+    def of(cls, line: int, cells: Sequence[object], comment: bool = False, is_header: bool = False) -> "Row":
         trimmed = ["" if cell is None else str(cell).strip().strip("\ufeff") for cell in cells]
         while trimmed and not trimmed[-1]:
             trimmed.pop()
-        return cls(line, trimmed, comment)
+        return cls(line, trimmed, comment, len(cells), is_header)
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
@@ -35,21 +40,15 @@ class Row:
 class Layout:
     """Where the events are. Columns count from 0."""
 
-    names: Sequence[str]  # of all columns; empty without a header
     first_line: int
     width: int  # a row with more cells has a stray delimiter, and may have shifted
-    source: int
-    target: int
-    time: int
-    clock: int | None = None  # the time of day, if it has a column of its own
-    count: int | None = None
+    columns: Mapping[str, int]  # by role: source, target, time, perhaps clock and count, and each key of ``where``
+    where: Mapping[str, Condition] = field(default_factory=dict)
     numeric_time: bool = False  # the first times are plain numbers, so a format may parse them on its own
 
     @property
-    def columns(self) -> dict[str, int]:
-        """By role."""
-        roles = {role: getattr(self, role) for role in ("source", "target", "time", "clock", "count")}
-        return {role: column for role, column in roles.items() if column is not None}
+    def time(self) -> int:
+        return self.columns["time"]
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,8 @@ class Chunk:
 
     cells: pl.DataFrame  # one column a role of the layout
     lines: NDArray[np.int64]
-    broken: list[tuple[int, str, str]] = field(default_factory=list)  # line, cause, text: rows that gave no cells
+    broken: Sequence[Rejection] = ()  # rows that gave no cells; each origin is a line
+    filtered: int = 0  # records that were left out on purpose
 
 
 class Grid(Protocol):

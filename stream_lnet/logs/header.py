@@ -9,6 +9,7 @@ from stream_lnet.logs.numbers import is_numeral
 from stream_lnet.logs.options import LogOptions
 from stream_lnet.messages.dates import is_clock, is_day, is_spelled_time
 from stream_lnet.messages.names import plain, roles_named
+from stream_lnet.messages.presets import preset_for
 
 _HEADER_WITHIN = 50  # rows other than comments: titles and export details are shorter than this
 
@@ -60,14 +61,16 @@ def find_table(sample: Sequence[Row], options: LogOptions) -> Table:
 
 def _named_header(sample: Sequence[Row], rows: Sequence[Row], width: int, options: LogOptions) -> Row | None:
     """The row that holds most of the names that were asked for or are usual, if it holds two."""
-    flags = (options.source, options.target, options.time, options.count)
-    asked = {plain(name) for name in flags if name and not name.isdigit()}
+    if declared := next((row for row in sample if row.is_header), None):
+        return declared
+    flags = [name for name in options.fields() if not name.isdigit()]
+    asked = {plain(part) for name in flags for part in (name, name.partition(".")[0])}
 
     def merit(row: Row) -> int:
         named, found = roles_named(row.cells), len(asked.intersection(map(plain, row.cells)))
         if "time" not in named and not found and any(map(_is_value, row.cells)):
             return 0  # an event from "client" to "server"
-        return len(named) + 2 * found
+        return len(named) + 2 * found + 2 * bool(preset_for(row.cells))
 
     comments = [row for row in sample if row.comment and len(row.cells) == width]
     best = max([*rows[:_HEADER_WITHIN], *comments], key=merit, default=None)

@@ -13,10 +13,11 @@ from stream_lnet.logs.options import LogOptions
 from stream_lnet.logs.reader import Reader
 from stream_lnet.logs.spool import Spool
 from stream_lnet.logs.survey import Survey
-from stream_lnet.logs.timecolumn import check_time_options
 from stream_lnet.messages.batch import EventBatch, concatenate
-from stream_lnet.messages.text import counted
-from stream_lnet.messages.times import format_time, is_date
+from stream_lnet.messages.shaping import Shaper
+from stream_lnet.messages.text import counted, shares
+from stream_lnet.messages.timeformats import check_time_format
+from stream_lnet.messages.times import format_time, is_date, parse_zone
 
 _MOST_BAD = 0.5  # of the rows: more, and the log is being read in the wrong way
 
@@ -34,6 +35,8 @@ class Log:
         )
         self.ticks_per_second = reader.checkers[0].times.ticks_per_second  # of the time column
         self.date_order = reader.checkers[0].times.order
+        self.choice, self.time_format = reader.checkers[0].choice, reader.checkers[0].times.flag  # of the first file
+        self.filtered = sum(checker.filtered for checker in reader.checkers)  # left out on purpose, and not "read"
         self.rows_read = survey.rows + len(self.bad)
         self.rows = survey.rows - self._set_strays_aside()  # those that ``batches`` gives
 
@@ -84,7 +87,10 @@ def open_log(
     on_progress
         Told the bytes read, the bytes in all if that is known, and the rows so far.
     """
-    check_time_options(options)
+    parse_zone(options.timezone)  # mistakes in the flags are reported before a long read
+    check_time_format(options.time_format)
+    options.conditions()
+    Shaper(options.split, options.rename)
     files, survey = Files(paths, note), Survey()
     with closing(Reader(options, note, warn)) as reader, closing(Spool()) as spool:
 
@@ -100,7 +106,10 @@ def open_log(
         name, bad = reader.files[0] if len(reader.files) == 1 else "the log", len(reader.bad)
         if bad > _MOST_BAD * (bad + survey.rows):
             causes = "".join(f"\n  {line}" for line in reader.bad.describe())
-            raise InputError(f"{name}: {bad:,} of {counted(bad + survey.rows, 'row')} cannot be read:{causes}")
+            reasons, rows = shares(reader.bad.by_reason, bad + survey.rows), counted(bad + survey.rows, "row")
+            raise InputError(f"{name}: {bad:,} of {rows} cannot be read ({reasons}):{causes}")
         if not survey.rows:
-            raise InputError(f"{name} holds no events")
+            filtered = sum(checker.filtered for checker in reader.checkers)
+            left_out = f"; --where or its layout left out {counted(filtered, 'record')}" * bool(filtered)
+            raise InputError(f"{name} holds no events{left_out}")
         yield Log(reader, spool, survey, options)

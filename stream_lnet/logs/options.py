@@ -1,6 +1,9 @@
 """What the user says about a log."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+from stream_lnet.messages.conditions import Condition
 
 
 @dataclass(frozen=True)
@@ -19,3 +22,14 @@ class LogOptions:
     encoding: str | None = None
     sheet: str | None = None
     keep_stray_times: bool = False
+    where: Sequence[str] = ()
+    split: str | None = None
+    rename: Sequence[str] = ()
+
+    def conditions(self) -> list[Condition]:
+        return [Condition.parse(text) for text in self.where]
+
+    def fields(self) -> list[str]:
+        """Return the names that the flags give."""
+        named = [self.source, self.target, self.count, *(self.time or "").split("+", 1)]
+        return [name.strip() for name in named if name] + [each.field for each in self.conditions()]

@@ -12,18 +12,24 @@ from stream_lnet.errors import InputError
 from stream_lnet.logs.badrows import LINE_BITS, BadRows
 from stream_lnet.logs.binary import ParquetGrid, SheetGrid
 from stream_lnet.logs.checking import Checker
-from stream_lnet.logs.columns import choose_columns, label
+from stream_lnet.logs.choice import Choice
+from stream_lnet.logs.columns import choose_columns
 from stream_lnet.logs.decoding import text_blocks
 from stream_lnet.logs.delimited import DelimitedGrid
+from stream_lnet.logs.ends import ENDS
 from stream_lnet.logs.files import LogFile, naming_damage
 from stream_lnet.logs.grid import Chunk, Grid, Layout
 from stream_lnet.logs.header import Table, find_table
-from stream_lnet.logs.jsonlines import JsonGrid, is_json
+from stream_lnet.logs.nested import Inner, through_paths, with_inner_columns
 from stream_lnet.logs.options import LogOptions
+from stream_lnet.logs.recordgrid import RecordGrid
 from stream_lnet.logs.timecolumn import UnsettledOrder
+from stream_lnet.logs.values import Broken, is_json, json_values, line_values, lines_layout
 from stream_lnet.messages.batch import EventBatch
+from stream_lnet.messages.layouts.spans import SpanJoiner
 from stream_lnet.messages.names import are_two_sided, plain
-from stream_lnet.messages.text import counted
+from stream_lnet.messages.text import counted, quoted
+from stream_lnet.messages.times import is_number
 
 
 class Reader:
@@ -36,6 +42,8 @@ class Reader:
         self.two_sided = False  # the columns' names suggest a bipartite network
         self.checkers: list[Checker] = []
         self._said: set[str] = set()
+        self._spans = SpanJoiner(complete=True)
+        self._last_records: tuple[RecordGrid, Checker] | None = None  # through which the waiting spans will go
         # Chunks wait on disk until a later date shows whether the day or the month comes first.
         self._unsettled: list[tuple[str, Checker, int, int]] = []  # file, its checker, offset, size
         self._shelf: IO[bytes] = tempfile.SpooledTemporaryFile(1 << 20)  # noqa: SIM115
@@ -43,27 +51,39 @@ class Reader:
     def read(self, file: LogFile) -> Iterator[EventBatch]:
         """The rows of one file, except those that ``finish`` gives."""
         self.files.append(file.name)
+        base, options = (len(self.files) - 1) << LINE_BITS, self._options
         with naming_damage(file.name):
-            grid = self._open(file)
-            table = find_table(grid.sample, self._options) if grid.names is None else Table(grid.names, grid.sample)
+            grid = self._open(file, base)
+            table = find_table(grid.sample, options) if grid.names is None else Table(grid.names, grid.sample)
             if not table.rows:
                 self._warn(f"{file.name} {'has a header and no rows' if table.names else 'is empty'}.")
                 return
+            records = grid if isinstance(grid, RecordGrid) else None
+            widened, inner = (table, {}) if records else with_inner_columns(table, options)
+            earlier = self.checkers[0].choice.taken if self.checkers else {}
+            names = {role: column.name for role, column in earlier.items() if role in (*ENDS, "time")}
             with _in(file.name):
-                layout = choose_columns(table, self._options)
-            self._describe(file.name, table, layout)
-            base, delimiter = (len(self.files) - 1) << LINE_BITS, getattr(grid, "delimiter", None)
-            checker = Checker(table, layout, self._options, base=base, delimiter=delimiter, warn=self._warn)
+                choice = choose_columns(widened, options, names if all(names.values()) else None)
+            self._describe(file.name, choice, records)
+            typed, delimiter = bool(records) or file.form == "parquet", getattr(grid, "delimiter", None)
+            checker = Checker(choice, options, base=base, delimiter=delimiter, typed=typed, warn=self._warn_once)
             self.checkers.append(checker)
-            for chunk in grid.chunks(layout):
+            if records and (records.traces or not self._last_records):
+                self._last_records = records, checker
+            for chunk in self._chunks(grid, table, choice, inner):
                 with _in(file.name):
                     try:
                         yield checker.check(chunk, self.bad)
                     except UnsettledOrder:
                         self._shelve(file.name, checker, chunk)
+            if len(self.checkers) > 1:
+                choice.forget_rows()
 
     def finish(self) -> Iterator[EventBatch]:
-        """The rows whose dates had to wait. A file that shows no order takes that of the others, if they agree."""
+        """The rows that had to wait: spans, and unsettled dates, which take the order of other files if those agree."""
+        if self._last_records and len(self._spans):
+            grid, checker = self._last_records
+            yield checker.check(grid.last_chunk(), self.bad)
         orders = {checker.times.order for checker in self.checkers} - {None}
         for name, checker, offset, size in self._unsettled:
             if len(orders) == 1:
@@ -74,42 +94,92 @@ class Reader:
                 yield checker.check(Chunk(cells.drop("line"), cells["line"].to_numpy()), self.bad)
         if orders and self._options.time_format is None:
             self._note(f"Dates are {' and '.join(sorted(map(str, orders)))}.")
+        doubts = {text: example for checker in self.checkers[::-1] for text, example in checker.doubts.items()}
+        for text, example in doubts.items():
+            self._warn(f"{text}. One is {quoted(example)}.")
+        for role in ENDS:
+            if self.checkers and all(role in checker.constant for checker in self.checkers):
+                ids = {name for checker in self.checkers for name in checker.constant[role]}
+                self.checkers[0].choice.check_constant(role, ids, self._warn)
 
     def close(self) -> None:
         self._shelf.close()
         self.bad.close()
 
-    def _open(self, file: LogFile) -> Grid:
+    def _open(self, file: LogFile, base: int) -> Grid:
+        options = self._options
         if file.form == "parquet":
             return ParquetGrid(file)
         if file.form == "workbook":
-            return SheetGrid(file, self._options.sheet, self._note)
-        blocks = text_blocks(file, self._options.encoding, self._warn)
+            return SheetGrid(file, options.sheet, self._note)
+        blocks = text_blocks(file, options.encoding, self._warn)
         head = next(blocks, b"")
-        if self._options.delimiter is None and is_json(head):
-            return JsonGrid(file.name, chain([head], blocks), any_count=self._options.count is None)
-        return DelimitedGrid(file.name, chain([head], blocks), self._options.delimiter, self._warn)
+        blocks = chain([head], blocks)
+        # Positions count the cells between spaces, whatever the lines mean.
+        as_cells = options.header is not None or any(map(str.isdecimal, options.fields()))
+        if options.delimiter is None and is_json(head):
+            values = json_values(file.name, blocks)
+        elif options.delimiter is None and not as_cells and (layout := lines_layout(head)):
+            self._note_once(f"Layout: {layout}.")
+            values = line_values(blocks)
+        else:
+            return DelimitedGrid(file.name, blocks, options.delimiter, self._warn)
+        grid = RecordGrid(values, options, self._spans, base, self._warn_once)
+        if not grid.sample and not grid.layouts and (first := grid.first_value) and first[1] != []:
+            cause = "not valid JSON" if type(first[1]) is Broken else "not a JSON object"
+            raise InputError(f"{file.name}, line {first[0]}: {cause}")
+        return grid
 
-    def _describe(self, name: str, table: Table, layout: Layout) -> None:
-        if table.above:
-            self._note(f"{name}: skipped {counted(table.above, 'line')} of title above the table.")
-        labels = {role: label(table, column) for role, column in layout.columns.items()}
-        if "clock" in labels:
-            labels["time"] += f" with {labels.pop('clock')}"
-        taken = ", ".join(f"{role} = {text}" for role, text in labels.items())
-        if taken not in self._said:
-            self._said.add(taken)
-            self._note(f"Columns of {name}: {taken}.")
-        names = dict(enumerate(layout.names))
-        self.two_sided |= are_two_sided(names.get(layout.source, ""), names.get(layout.target, ""))
-        for column in names.keys() - layout.columns.values():
-            if plain(names[column]) == "network" and len(set(table.values(column))) > 1:
-                self._warn(f"{name} names several networks; a log is read as one. Split it to keep them apart.")
-            if plain(names[column]) == "weight" and self._options.count is None and layout.count is None:
-                self._note(f"Each row is one event; to count by {label(table, column)}, give --count {column + 1}.")
+    def _chunks(self, grid: Grid, table: Table, choice: Choice, inner: Inner) -> Iterator[Chunk]:
+        columns = {role: choice.taken[role].index for role in (*ENDS, "time", "clock", "count") if role in choice.taken}
+        columns |= {name: column for name, (column, _) in choice.where.items()}
+        paths = {role: inner[column][1] for role, column in columns.items() if column in inner}
+        numeric = self._options.time_format is None and self._options.decimal != "comma" and "clock" not in columns
+        numeric = numeric and not paths and list(columns.values()).count(columns["time"]) == 1
+        layout = Layout(
+            table.rows[0].line,
+            table.width,
+            {role: inner[column][0] if column in inner else column for role, column in columns.items()},
+            {name: condition for name, (_, condition) in choice.where.items()},
+            numeric and choice.taken["time"].mostly(is_number),
+        )
+        return through_paths(grid.chunks(layout), layout, paths, self._options.split) if paths else grid.chunks(layout)
+
+    def _describe(self, name: str, choice: Choice, records: RecordGrid | None) -> None:
+        if choice.table.above:
+            self._note(f"{name}: skipped {counted(choice.table.above, 'line')} of title above the table.")
+        if records and records.layouts:
+            self._note_once(f"Layout: {'; '.join(sorted(records.layouts))}.")
+        if records and records.traces:
+            choice.explain_spans()
+        taken = ", ".join(f"{role} = {label}" for role, label in choice.labels().items())
+        if taken in self._said:
+            return
+        self._said.add(taken)
+        self._note(f"Columns of {name}: {taken}.")
+        for doubt in choice.doubts:
+            self._warn(doubt)
+        self.two_sided |= are_two_sided(*(choice.taken[role].name for role in ENDS))
+        for column in choice.free():
+            if plain(column.name) == "network" and len(set(column.values)) > 1:
+                self._warn(
+                    f"{name} names several networks; a log is read as one. --where {column.name}=NAME keeps one."
+                )
+            if plain(column.name) == "weight" and self._options.count is None and "count" not in choice.taken:
+                self._note(f"Each row is one event; to count by {column.label}, give --count {column.index + 1}.")
+
+    def _note_once(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            self._note(text)
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            self._warn(text)
 
     def _shelve(self, name: str, checker: Checker, chunk: Chunk) -> None:
-        checker.check(Chunk(chunk.cells.clear(), chunk.lines[:0], chunk.broken), self.bad)
+        checker.check(Chunk(chunk.cells.clear(), chunk.lines[:0], chunk.broken, chunk.filtered), self.bad)
         data = chunk.cells.with_columns(line=chunk.lines).write_ipc_stream(None, compression="lz4").getvalue()
         self._unsettled.append((name, checker, self._shelf.tell(), self._shelf.write(data)))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 SPACE = " "  # as a delimiter: any run of spaces and tabs
 MAX_RECORD_LINES = 2000  # a quote still open after this many lines was a stray one
-_MARKER = re.compile(r"\s*(#fields\t|#+|%+|//|```\w*)")
+_MARKER = re.compile(r"\s*(#fields\t|#Fields:\s*|#+|%+|//|```\w*)")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 csv.field_size_limit(max(csv.field_size_limit(), 1 << 24))  # an unused column may hold the body of a mail
@@ -20,6 +20,7 @@ class Record:
     start: int
     cells: list[str] | None  # None if a quote opens and never closes
     comment: bool = False  # the cells are then those after the marker
+    is_header: bool = False  # a comment that declares the names of the columns
 
 
 def split_records(lines: Sequence[str], delimiter: str, width: int = 3) -> Iterator[Record]:
@@ -36,9 +37,10 @@ def split_records(lines: Sequence[str], delimiter: str, width: int = 3) -> Itera
             continue
         if marker := _MARKER.match(line):
             text = line[marker.end() :]
-            cells = _split_line(text, delimiter)
-            if text[:1].isspace() or len(cells) < width or not any(map(str.isdigit, text)):
-                yield Record(start, cells, comment=True)
+            is_header = marker[1].lower().startswith("#fields")  # Zeek's, or the W3C's, which may have spaces for tabs
+            cells = _split_line(text, SPACE if is_header and delimiter not in text else delimiter)
+            if is_header or text[:1].isspace() or len(cells) < width or not any(map(str.isdigit, text)):
+                yield Record(start, cells, True, is_header)
                 continue
         if '"' not in line or delimiter == SPACE:
             yield Record(start, _split_line(line, delimiter))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from stream_lnet.files import replacing
 from stream_lnet.messages.alerts import Alert
 from stream_lnet.messages.updates import Embeddings, Interval
 
@@ -26,7 +27,7 @@ _ALERT_COLUMNS = {
 
 def write_table(frame: pl.DataFrame, path: Path) -> None:
     """Any table, as UTF-8, with its text made harmless."""
-    with path.open("wb") as file:
+    with replacing(path) as file:
         defused(frame).write_csv(file, datetime_format="%Y-%m-%dT%H:%M:%S%.f%:z")
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
 
 import numpy as np
 import polars as pl
@@ -10,12 +11,11 @@ from numpy.typing import NDArray
 from stream_lnet.errors import InputError
 from stream_lnet.logs.numbers import NumberReader, is_numeral
 from stream_lnet.logs.options import LogOptions
-from stream_lnet.messages.dates import DAY_FIRST, MONTH_FIRST, SpelledTimes, is_clock, parse_day
+from stream_lnet.messages.dates import DAY_FIRST, MONTH_FIRST, SpelledTimes, is_clock, is_yearless, parse_day
 from stream_lnet.messages.text import quoted
-from stream_lnet.messages.times import TICKS_PER_SECOND, epoch_unit, is_date, is_number, parse_zone, to_seconds
+from stream_lnet.messages.timeformats import SERIAL, read_pattern, read_serial
+from stream_lnet.messages.times import TICKS_PER_SECOND, epoch_unit, is_date, is_number, to_seconds
 
-_SERIAL = "spreadsheet"  # days since 30 December 1899
-_SERIAL_OF_1970 = 25569
 _SERIAL_RANGE = (33000, 55000)  # 1990 to 2050
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _COMPACT_SHAPE = re.compile(r"(19[5-9]|20[0-6])\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])?([0-5]\d){0,2}")
@@ -23,17 +23,6 @@ _COMPACT_SHAPE = re.compile(r"(19[5-9]|20[0-6])\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3
 
 class UnsettledOrder(InputError):
     """No date so far shows whether the day or the month comes first."""
-
-
-def check_time_options(options: LogOptions) -> None:
-    """Refuse an unknown zone or format before any file is read."""
-    parse_zone(options.timezone)
-    words = [DAY_FIRST, MONTH_FIRST, *TICKS_PER_SECOND, _SERIAL]
-    if options.time_format is not None and "%" not in options.time_format and options.time_format not in words:
-        raise InputError(
-            f"--time-format is {quoted(options.time_format)}: it should be {', '.join(words)}, "
-            "or a pattern such as '%d/%m/%Y %H:%M'"
-        )
 
 
 class TimeReader:
@@ -54,12 +43,15 @@ class TimeReader:
         numerals = [cell for cell in sample if is_numeral(cell)]
         self._numeric = len(numerals) > len(sample) / 2
         self._clock_only = sum(map(is_clock, sample)) > len(sample) / 2
+        self.yearless = "%" not in (self._format or "") and sum(map(is_yearless, sample)) > len(sample) / 2
+        if self.yearless:
+            warn(f"times such as {quoted(sample[0])} have no year, and were taken to lie in the last twelve months.")
         values = sorted(float(cell.replace(",", ".")) for cell in numerals if is_number(cell.replace(",", ".")))
         if self._numeric and self._format is None and values:
             self._format = _numeric_format(numerals, values, name, warn)
         self._unit = self._format if self._format in TICKS_PER_SECOND else None
         self._pattern = self._format if "%" in (self._format or "") else None
-        counts = self._numeric and not self._pattern and self._format != _SERIAL
+        counts = self._numeric and not self._pattern and self._format != SERIAL
         # Whether the times are known to be dates; numbers are judged by their size later.
         self.dates = not counts and not self._clock_only
         typical = values[len(values) // 2] if values and counts else 0.0
@@ -70,13 +62,14 @@ class TimeReader:
         if cells.dtype.is_temporal():
             return to_seconds(cells, timezone=self._timezone)
         if self._pattern:
-            return self._read_pattern(cells, self._pattern)
-        if self._format == _SERIAL:
-            millis = ((self._numbers.read(cells) - _SERIAL_OF_1970) * 86_400_000).round().cast(pl.Int64, strict=False)
-            return to_seconds(millis.cast(pl.Datetime("ms")), timezone=self._timezone)
+            return read_pattern(cells, self._pattern, self._timezone)
+        if self._format == SERIAL:
+            return read_serial(self._numbers.read(cells), self._timezone)
         if cells.dtype.is_numeric():
             return to_seconds(cells, unit=self._unit)
         cells = cells.cast(pl.String)
+        if self.yearless:
+            return self._with_years(cells)
         if self._numeric:
             seconds = to_seconds(self._numbers.read(cells), unit=self._unit)
         elif re.match(r"\d{4}-?\d\d-?\d\d", cells[len(cells) // 2] or ""):
@@ -89,24 +82,18 @@ class TimeReader:
             seconds[rest] = self._read_spelled(cells.gather(rest))
         return seconds
 
-    def _read_pattern(self, cells: pl.Series, pattern: str) -> NDArray[np.float64]:
-        if cells.dtype.is_float():
-            cells = cells.cast(pl.Int64, strict=False)
-        text = cells.cast(pl.String).str.strip_chars()
-        layout = pattern.replace(".%f", "%.f")  # to polars, %f counts nanoseconds
-        for missing, filler in (
-            ("%[mbBjFDsh]", " %m"),
-            ("%[dejFDs]", " %d"),
-            ("%[MTRsr]", " %M"),
-            ("%[HIklTRsr]", " %H"),
-        ):
-            if not re.search(missing, layout.replace("%-", "%")):
-                text, layout = text + (" 01" if filler in (" %m", " %d") else " 00"), layout + filler
-        try:
-            moments = text.str.to_datetime(layout, time_unit="us", strict=False)
-        except pl.exceptions.PolarsError as error:
-            raise InputError(f"--time-format {quoted(pattern)} cannot be used: {str(error).splitlines()[0]}") from None
-        return to_seconds(moments, timezone=self._timezone)
+    @property
+    def flag(self) -> str | None:
+        """The ``--time-format`` under which each of these times, taken alone, is read as it was here."""
+        return self._format or self.order
+
+    def _with_years(self, cells: pl.Series) -> NDArray[np.float64]:
+        """Date each time to the latest year that does not put it in the future."""
+        now, seconds = datetime.now(UTC), np.full(len(cells), np.nan)
+        for year in (now.year - 1, now.year, now.year + 1):
+            dated = SpelledTimes(cells + f" {year}", self._timezone).seconds(MONTH_FIRST)
+            seconds = np.where(dated < now.timestamp() + 86400, dated, seconds)
+        return seconds
 
     def _read_spelled(self, cells: pl.Series) -> NDArray[np.float64]:
         spelled = SpelledTimes(cells, self._timezone)
@@ -114,7 +101,7 @@ class TimeReader:
         seconds = spelled.seconds(self.order or DAY_FIRST)
         seconds[spelled.clock_only != self._clock_only] = np.nan
         if self.dates and len(rest := np.flatnonzero(np.isnan(seconds))):  # epoch numbers among the dates
-            numbers = to_seconds(cells.gather(rest).cast(pl.Float64, strict=False))
+            numbers = to_seconds(cells.gather(rest).str.strip_chars().cast(pl.Float64, strict=False))
             seconds[rest] = [number if is_date(number) else np.nan for number in numbers]
         return seconds
 
@@ -131,11 +118,11 @@ def _numeric_format(cells: list[str], values: list[float], name: str, warn: Call
         whole_seconds = all(abs(value * 86400 - round(value * 86400)) < 1e-3 for value in values)
         if "date" in name.lower() or (whole_seconds and any(len(cell) > 12 for cell in cells)):
             warn(f"times such as {cells[0]} were read as a spreadsheet's serial dates; --time-format s says otherwise.")
-            return _SERIAL
+            return SERIAL
         if any(value % 1 for value in values):
             warn(
                 f"times such as {cells[0]} were read as plain numbers. "
-                f"If they are a spreadsheet's serial dates, give --time-format {_SERIAL}."
+                f"If they are a spreadsheet's serial dates, give --time-format {SERIAL}."
             )
     return None
 

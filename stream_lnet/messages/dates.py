@@ -79,7 +79,7 @@ def parse_day(text: str) -> Day | None:
     >>> parse_day("fri, 2 jan 1970").day_first, parse_day("1/2/1970")
     (86400.0, Day(day_first=2678400.0, month_first=86400.0, short=None))
     """
-    if len(text) > 60 or re.search(r"[^\w\s,./'\[\]-]", text):
+    if len(text) > 60 or re.search(r"[^\w\s,./'@\[\]-]", text):
         return None
     words = [
         word for word in re.findall(r"[0-9]+|[^\W0-9_]+", text) if word not in _FILLERS and not _among(word, _WEEKDAYS)
@@ -123,6 +123,11 @@ def is_spelled_time(cell: str) -> bool:
 def is_clock(cell: str) -> bool:
     """Whether a cell is a time of day alone; a workbook dates these to the start of its calendar."""
     return re.fullmatch(f"(?:1899-12-3\\d|1904-01-01)?{_CLOCK}", cell.lower()) is not None
+
+
+def is_yearless(cell: str) -> bool:
+    """Whether a cell is a time as syslog writes it, such as ``Jan  5 09:30:00``."""
+    return re.fullmatch(r"[A-Z][a-z]{2} +\d\d? \d\d:\d\d:\d\d(\.\d+)?", cell) is not None
 
 
 def is_day(cell: str) -> bool:

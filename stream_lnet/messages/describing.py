@@ -13,6 +13,7 @@ from stream_lnet.messages.layouts.unpacking import unpack
 from stream_lnet.messages.names import role_of
 from stream_lnet.messages.parser import Refused, parse_message
 from stream_lnet.messages.paths import leaves
+from stream_lnet.messages.presets import preset_for
 from stream_lnet.messages.text import printable, quoted
 
 _MESSAGES, _RECORDS, _LEAVES = 100, 10, 500  # looked at: in all, of each message, and of each record
@@ -55,6 +56,8 @@ def describe_paths(values: Sequence[bytes | None]) -> str:
         ranked = [(found[1], path) for path in paths if (found := role_of(path)) and found[0] == role]
         if ranked and (best := min(ranked)[1]) != role:
             flags[role] = best
+    if preset := preset_for(paths):
+        flags |= {role: path for role, path in preset.fields.items() if path != role}
     listed = sorted(paths, key=lambda path: (path not in flags.values(), -paths[path]))
     line = "The messages have " + ", ".join(path[:100] for path in listed[:_LISTED]) + ", ..." * (len(paths) > _LISTED)
     advice = " ".join(f"--{role} {path[:100]}" for role, path in flags.items())

@@ -73,7 +73,7 @@ class Fields:
         >>> Fields("flow.src", time=None, where=("op = r,c",), split=";").as_flags()
         "--source flow.src --record-time --where op=c,r --split ';'"
         """
-        words = []
+        words: list[str] = []
         for role in ROLES:
             if (text := getattr(self, role)) != role:
                 words += ["--record-time"] if role == "time" and text is None else [f"--{role}", text or "none"]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 # For each role, tiers of names: a name of an earlier tier wins, and two of one tier are ambiguous.
 _TIERS = {
@@ -16,9 +17,9 @@ _TIERS = {
         "item product movie seller merchant page song track",
     ),
     "time": (
-        "time timestamp ts datetime eventtime eventtimestamp",
+        "time timestamp ts datetime eventtime eventtimestamp timegenerated",
         "t date when epoch unixtime unixts unixtimestamp created createdat sent sentat occurredat eventdate "
-        "starttime startedat startdate",
+        "starttime startedat startdate createddatetime creationtime received published",
         "day year",
     ),
     "count": ("count counts cnt eventcount nevents numevents",),
@@ -27,28 +28,52 @@ _TIER_OF = {
     name: (role, tier) for role, tiers in _TIERS.items() for tier, names in enumerate(tiers) for name in names.split()
 }
 _TWO_SIDED_TIER = 2  # users and items are different things
-_ID_ENDING = re.compile(r"(?:node|user|account|station)?(?:id|ip|name|addr|address|email|host|node|user|account)$")
+_ID_ENDING = re.compile(
+    r"(?:node|user|account|station|pod|host|service|workload|principal|display|alternate|email|ip|ipv[46]|nt){0,2}"
+    r"(?:id|ips?|name|addr|address(?:es)?|emails?|host|node|user|account|service|workload|pod|app)$"
+)
+# Names that often hold a node, but do not say which end: they are suggested, and never taken unasked.
+_HINTS = {
+    "source": re.compile(
+        r"(?:^ip|ipaddress|remote(?:addr|address|ip)|upn|login|email|username|principal|workstationname)$"
+    ),
+    "target": re.compile(
+        r"(?:computer|host|resource|app|application|service|url|path|domain|query)(?:display)?(?:name)?$"
+    ),
+}
+_STAMP_ENDING = re.compile(r"(?:time|timestamp|date|start|first|seen|begin|generated)(?:utc|ms|unixnano)?$")
+_LONGEST = 200  # characters of a name that can mean something
 _TIME_ENDING = re.compile(r"(?:utc|local|s|ms|us|ns|sec|seconds|millis)$")
 
 
 def plain(name: str) -> str:
     """A name without case, spaces, punctuation, or a unit in brackets."""
-    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name.casefold())
+    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name[:_LONGEST].casefold())
 
 
 def role_of(name: str) -> tuple[str, float] | None:
-    """The role that a column's name suggests, and its rank: the lower, the surer."""
+    """Return the role that a column's name suggests, and its rank: the lower, the surer. Its whole part is the tier."""
+    return _role_of(name) if len(name) <= _LONGEST else None
+
+
+@lru_cache(maxsize=4096)
+def _role_of(name: str) -> tuple[str, float] | None:
     key = plain(name)
     if key in _TIER_OF:
         return _TIER_OF[key]
     for ending, roles in ((_TIME_ENDING, ("time",)), (_ID_ENDING, ("source", "target"))):
-        match = ending.search(key, 1)
-        role, tier = _TIER_OF.get(key[: match.start()], ("", 0)) if match else ("", 0)
-        if role in roles:
-            return role, tier + (0.25 if key.endswith(("id", "ip")) else 0.5)
+        for end in range(len(key) - 1, 0, -1):
+            role, tier = _TIER_OF.get(key[:end], ("", 0))
+            if role in roles and ending.match(key, end):
+                return role, tier + (0.25 if key.endswith(("id", "ip")) else 0.4)
     if "." in name and (inner := role_of(name.partition(".")[2])):  # a nested field
-        return inner[0], inner[1] + 0.6
+        return inner[0], inner[1] + (0.001 if inner[1] % 1 > 0.42 else 0.45)
     return None
+
+
+def hints_at(name: str, role: str) -> bool:
+    """Whether a name that does not give a role is still worth a look for it."""
+    return (_STAMP_ENDING if role == "time" else _HINTS[role]).search(plain(name)) is not None
 
 
 def roles_named(cells: Sequence[str]) -> set[str]:

@@ -23,6 +23,7 @@ NO_PARENT = (
     "the span's parent is missing, so its caller is unknown; group the spans by trace, "
     "or read the edges of the collector's service graph"
 )
+_LEFT_OUT: Row = ()
 _NEEDED = ("source", "target", "time")
 _BLOCK_WORK = 4 << 20  # rows are turned into columns before they take more memory than about this many characters
 
@@ -85,7 +86,7 @@ class Picker:
         try:
             for item in unpack(value, query, out.layouts):
                 if type(item) is dict:
-                    rows += (kept := self._rows(item, budget))
+                    rows += (kept := self.rows(item, budget))
                     filtered += not kept
                 elif type(item) is Span:
                     budget.spend(_size(item.service, item.peer, item.trace, *map(cell_text, item.fields.values())))
@@ -132,7 +133,7 @@ class Picker:
         return True
 
     def _plain_row(self, record: Record) -> Row | None:
-        """Return the row of an event that has no lists, an empty one if it is left out, or None if it is not plain."""
+        """Return the row of an event that has no lists, _LEFT_OUT, or None if it is not plain."""
         row = []
         for path, read, needed in self._paths:
             value = record.get(path[0]) if len(path) == 1 else direct(record, path)
@@ -147,12 +148,13 @@ class Picker:
             if (value := direct(record, condition.path)) is UNSURE or type(value) is list:
                 return None
             if not condition.holds([shown_text(value)]):
-                return ()
+                return _LEFT_OUT
         return row
 
-    def _rows(self, record: Record, budget: Budget) -> list[Row]:
+    def rows(self, record: Record, budget: Budget) -> list[Row]:
+        """Return the rows of one record that pass the conditions."""
         if (row := self._plain_row(record)) is not None:
-            return [self._paid(row, budget)] if row else []
+            return [] if row is _LEFT_OUT else [self._paid(row, budget)]
         rows = []
         for match in matches(record, self._wanted, budget):
             texts = {name: [shown_text(value) for value in values_of(match, name)] for name in self._where}

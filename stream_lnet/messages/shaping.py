@@ -17,7 +17,7 @@ from stream_lnet.messages.text import quoted
 Check = tuple[str, str, NDArray[np.bool_]]  # a reason, its detail, and the events that fail
 
 _PADDING = r"^[\s\x00\x{200b}\x{feff}]+|[\s\x00\x{200b}\x{feff}]+$"
-_MARKERS = pl.Series(NULL_MARKERS).implode()
+_MARKERS, _NULLS = pl.Series(NULL_MARKERS).implode(), frozenset(NULL_MARKERS)
 _LOOKED_AT = 1000  # ids of a batch, for the signs of a missing rule
 _PORT = re.compile(rf"^(?:{IPV4}|\[[0-9a-fA-F:.]++\]|[a-zA-Z][\w-]*+\.[\w.-]++):\d{{2,5}}$", re.MULTILINE)
 _MAPPED = re.compile(r"^::ffff:\d++\.", re.MULTILINE)
@@ -48,7 +48,7 @@ class Shaper:
 
     def doubts(self, ids: pl.Series, looked_at: int = _LOOKED_AT) -> dict[str, str]:
         """Return a warning, and an example, for each sign that some ids are not the nodes that they seem."""
-        names = [name for name in ids.head(looked_at).to_list() if len(name) <= MAX_ID_LENGTH]
+        names = [name for name in ids.head(looked_at).to_list() if len(name) <= MAX_ID_LENGTH and name not in _NULLS]
         text, found = "\n".join(names), {}
         if ":" in text and (match := _PORT.search(text)):
             found["ids look like address:port, so each port is a node of its own; --rename host drops it"] = match[0]

@@ -1,6 +1,7 @@
 """Users' text, made safe to show."""
 
 import re
+from collections.abc import Mapping
 
 # Control characters, line separators, the marks that reorder text, and surrogates, which cannot be encoded.
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -28,3 +29,13 @@ def counted(number: float, noun: str) -> str:
     ('1 row', '1,200 rows')
     """
     return f"{number:,.0f} {noun}{'s' * (round(number) != 1)}"
+
+
+def shares(counts: Mapping[str, int], total: int) -> str:
+    """Return the share of each reason, the commonest first.
+
+    >>> shares({"late": 1, "bad_id": 30}, 200)
+    '15% bad_id, 0.5% late'
+    """
+    percent = {reason: float(f"{100 * number / total:.3g}") for reason, number in counts.items()}
+    return ", ".join(f"{percent[reason]:g}% {reason}" for reason in sorted(counts, key=lambda each: -counts[each]))

@@ -85,6 +85,10 @@ def test_parquet_ids_that_pandas_made_floats_are_whole_again(tmp_path):
     assert reading.listed.startswith("line 2: the source is missing")
 
 
-def test_a_column_of_lists_is_refused(tmp_path):
-    with pytest.raises(InputError, match="'dst' holds lists"):
-        read(tmp_path, parquet(FRAME.with_columns(pl.concat_list("dst"))))
+def test_a_list_gives_an_event_for_each_element(tmp_path):
+    twice = [event for source, target, time in EVENTS for event in [(source, target, time), (source, "cc", time)]]
+    frame = FRAME.with_columns(pl.concat_list("dst", pl.lit("cc")))
+    assert read(tmp_path, parquet(frame)).events == twice
+    frame = frame.with_columns(pl.col("dst").list.eval(pl.struct(id=pl.element(), kind=pl.lit("user"))))
+    assert read(tmp_path, parquet(frame)).events == twice
+    assert read(tmp_path, parquet(frame), target="dst.0.id").events == EVENTS

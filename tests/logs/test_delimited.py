@@ -55,12 +55,12 @@ def test_each_spelling_gives_the_events_of_the_clean_file(tmp_path, text):
     assert (reading.events, reading.bad) == (EVENTS, {})
 
 
-def test_ids_keep_their_zeros_delimiters_and_look_of_a_missing_value(tmp_path):
-    reading = read(tmp_path, 'from,to,time\n007,7,1\n"Ng, ""Al""",7.0,2\nNA,null,3\n1e3,0x10,4\n')
+def test_ids_keep_their_zeros_and_delimiters_and_a_country_is_no_missing_value(tmp_path):
+    reading = read(tmp_path, 'from,to,time\n007,7,1\n"Ng, ""Al""",7.0,2\nNA,ZA,3\n1e3,0x10,4\n')
     assert [event[:2] for event in reading.events] == [
         ("007", "7"),
         ('Ng, "Al"', "7.0"),
-        ("NA", "null"),
+        ("NA", "ZA"),
         ("1e3", "0x10"),
     ]
 
@@ -135,3 +135,45 @@ def test_what_the_csv_module_writes_is_read_back_wherever_the_blocks_are_cut(tmp
         reading = read(tmp_path_factory.mktemp("log"), text.getvalue())
     assert (reading.events, reading.bad) == (events, {})
     assert reading.lines[-1] == text.getvalue().count("\n") - "".join(pairs[-1]).count("\n")
+
+
+@pytest.mark.parametrize("marker", ["NULL", "\\N", "-", "NA", "nan", "None", "#N/A", " null "])
+def test_a_marker_for_a_missing_value_is_no_node(tmp_path, marker):
+    reading = read(tmp_path, CLEAN + f"Ng,{marker},2024-01-06\n")
+    assert (reading.events, reading.bad) == (EVENTS, {"bad_id": 1})
+    assert reading.listed.startswith("line 7: the target is a marker for a missing value")
+
+
+def test_a_point_and_zero_is_dropped_only_in_a_column_of_whole_numbers(tmp_path):
+    reading = read(tmp_path, "src,dst,ts\n12.0,12.0,1\n12,1.5,2\n007.00,3,3\n")
+    assert [event[:2] for event in reading.events] == [("12", "12.0"), ("12", "1.5"), ("007", "3")]
+
+
+ODD_ROWS = {
+    "shifted": ("time,subject,from,to,note", "{e},Hi,{s},{t},", "1704447001,Hi, all,a,b,", "6 cells where 5"),
+    "short": ("time,port,from,to,bytes", "{e},443,{s},{t},15", "1704447001,a,b,15", "4 cells where 5"),
+    "short, quoted": ("time,note,from,to,bytes", '{e},"x,y",{s},{t},15', '1704447001,"a,a",b,15', "4 cells where 5"),
+    "short, spaces": ("time port from to bytes", "{e} 443 {s} {t} 15", "1704447001 a b 15", "4 cells where 5"),
+    "stray quote": ("time,from,to,subject", '{e},{s},{t},"Hi"', '1704447001,a,b,"Hi', "a quote is never closed"),
+}
+
+
+@pytest.mark.parametrize(("header", "row", "odd", "cause"), ODD_ROWS.values(), ids=ODD_ROWS)
+@pytest.mark.parametrize("at", [0, 2, 5])
+def test_a_row_whose_cells_may_have_moved_is_a_bad_row_wherever_it_stands(tmp_path, header, row, odd, cause, at):
+    rows = body(row).splitlines()
+    reading = read(tmp_path, "\n".join([header, *rows[:at], odd, *rows[at:]]))
+    assert (reading.events, reading.bad) == (EVENTS, {"malformed": 1})
+    assert reading.listed.startswith(f"line {at + 2}: {cause}")
+
+
+def test_rows_may_omit_their_empty_last_cell_where_others_do(tmp_path):
+    text = "time,from,to,note\n" + body("{e},{s},{t},fine").replace(",fine", "", 2)
+    assert read(tmp_path, text).events == EVENTS
+
+
+def test_a_log_whose_declared_fields_change_is_refused_at_that_line(tmp_path):
+    text = "#Fields: src dst ts\n" + body("{s} {t} {e}")
+    assert len(read(tmp_path, text * 2).events) == 10
+    with pytest.raises(InputError, match="line 7: the fields change"):
+        read(tmp_path, text + text.replace("src dst", "dst src"))

@@ -8,6 +8,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
+import zstandard
 
 from stream_lnet.errors import InputError
 from stream_lnet.logs import decoding
@@ -37,6 +38,7 @@ FORMS = {
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
+    "zstd": zstandard.compress(CLEAN[:50].encode()) + zstandard.compress(CLEAN[50:].encode()),
     "zip with litter": zipped(**{"log.csv": CLEAN, "__MACOSX/._log.csv": "\0", "README.txt": "Hello"}),
     "gzip in zip": zipped(log=gzip.compress(CLEAN.encode("utf-16"))),
 }
@@ -89,7 +91,7 @@ def test_files_of_different_layouts_are_merged_by_time_and_bad_rows_name_their_f
         (bz2.compress(CLEAN.encode())[:20] + bytes(80), "damaged or cut short"),
         (zipped(log=CLEAN)[:-30], "damaged or cut short"),
         (bytes(range(256)) * 8, "is not text"),
-        (b"\x28\xb5\x2f\xfd....", "packed with zstd"),
+        (zstandard.compress(CLEAN.encode() * 20_000)[:-3], "damaged or cut short"),
         (b"PAR1\x15 and no more", "not a whole Parquet file"),
     ],
     ids=["gzip", "bzip2", "zip", "binary", "zstd", "parquet"],
@@ -99,7 +101,19 @@ def test_a_file_that_cannot_be_read_is_named_with_the_cause(tmp_path, data, mess
         read(tmp_path, data)
 
 
-def test_a_missing_file_and_a_folder_are_refused(tmp_path):
+def test_a_folder_is_read_without_its_markers_unless_it_is_a_table_with_a_history(tmp_path):
+    rows = body().splitlines()
+    files = {f"day={row}/part-0.csv": f"src,dst,ts\n{text}\n" for row, text in enumerate(rows)}
+    for name, text in (files | {"_SUCCESS": "", ".part-0.csv.crc": "\0", "_temporary/part-0.csv": CLEAN}).items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert read_paths([tmp_path]).events == EVENTS
+    (tmp_path / "_delta_log").mkdir()
+    with pytest.raises(InputError, match="is a Delta table"):
+        read_paths([tmp_path])
+
+
+def test_a_missing_file_and_an_empty_folder_are_refused(tmp_path):
     with pytest.raises(InputError, match="no such file"):
         read_paths([tmp_path / "absent.csv"])
     with pytest.raises(InputError, match="is a folder"):

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from stream_lnet.errors import InputError
-from stream_lnet.logs import decoding
+from stream_lnet.logs import decoding, values
 from tests.logs.samples import EVENTS, read
 
 OBJECTS = [dict(zip(("source", "target", "time"), event, strict=True)) for event in EVENTS]
@@ -53,7 +53,7 @@ def test_an_event_without_a_count_is_one_event_wherever_the_first_count_stands(t
         ('{"source": "a", "tar', "not valid JSON"),
         ('{"a":' + "[" * 5000, "not valid JSON"),
         ("17", "not a JSON object"),
-        ('{"source": "a", "target": ["b", "c"], "time": 1704447000}', "the target is missing"),
+        ('{"source": "a", "target": [], "time": 1704447000}', "the target is missing"),
         ('{"source": true, "target": "b", "time": 1704447000}', "the source is missing"),
         ('{"source": "a", "target": "b"}', "the time is missing"),
     ],
@@ -69,3 +69,17 @@ def test_a_bad_line_is_listed_and_spares_its_neighbours(tmp_path, line, cause, a
 def test_an_array_cut_short_is_refused_with_its_line(tmp_path):
     with pytest.raises(InputError, match=r"line 2\d: not valid JSON"):
         read(tmp_path, json.dumps(OBJECTS, indent=2)[:-30])
+
+
+def test_an_envelope_too_long_to_hold_is_read_record_by_record(tmp_path, monkeypatch):
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", 200)
+    monkeypatch.setattr(values, "MAX_LINE_BYTES", 400)
+    text = json.dumps({"page": 1, "Records": OBJECTS * 20, "next": {"page": [2]}}, indent=1)
+    assert read(tmp_path, text + text).events == sorted(EVENTS * 40, key=lambda event: event[2])
+    with pytest.raises(InputError, match="not valid JSON"):
+        read(tmp_path, text[: text.rindex("},") + 2])
+
+
+def test_a_field_that_a_flag_names_may_first_come_late(tmp_path):
+    text = lines([{"id": 1, "host": "b", "time": 1}] * 1000 + [{"id": 2, "ip": "a", "host": "b", "time": 2}])
+    assert read(tmp_path, text, source="ip", target="host", where=["id=2"]).events == [("a", "b", 2)]

@@ -122,3 +122,10 @@ def test_one_file_settles_the_order_of_its_siblings(tmp_path):
 
 def test_the_unit_of_the_time_column_is_known_for_bare_durations(tmp_path):
     assert read(tmp_path, log(1704447000000)).log.ticks_per_second == 1000
+
+
+def test_the_times_of_syslog_lie_in_the_last_twelve_months(tmp_path):
+    moments = [datetime.now(UTC).replace(microsecond=0) - timedelta(days=days) for days in (300, 1)]
+    reading = read(tmp_path, "".join(f"{moment:%b %e %T} gw kernel: SRC=a DST=b\n" for moment in moments))
+    assert [event[2] for event in reading.events] == [moment.timestamp() for moment in moments]
+    assert "have no year" in reading.said

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stream_lnet.errors import InputError
-from stream_lnet.messages.events import EventDecoder
+from stream_lnet.messages.batch import Undecodable
+from stream_lnet.messages.events import EventDecoder, describe_paths
 from stream_lnet.messages.fields import Fields
 
 GOOD = {"source": "a", "target": 7, "time": 1_700_000_000.5}
@@ -97,3 +98,30 @@ def test_two_roles_cannot_share_a_field():
 def test_a_field_name_that_json_cannot_spell_plainly_is_refused(name):
     with pytest.raises(InputError, match=r"--source is .*write a name"):
         Fields(source=name)
+
+
+def test_a_bad_line_among_the_lines_of_a_message_costs_only_itself():
+    line = json.dumps(GOOD).encode()
+    decoded = decode(b"\r\n".join([line, line[:-5], b"", line, b"oops"]))
+    assert (len(rows(decoded)), [(each.reason, each.events) for each in decoded.rejections]) == (2, [("malformed", 2)])
+
+
+def test_what_the_registry_could_not_decode_is_malformed_for_that_cause():
+    (rejection,) = decode(Undecodable(b"\0\0\0\0\7x", "schema 7 is unknown")).rejections
+    assert (rejection.reason, rejection.detail) == ("malformed", "schema 7 is unknown")
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        (
+            b'{"records": [{"n": 1, "flow": {"src": "a", "dst": "b"}, "time": 1}]}',
+            "--source flow.src --target flow.dst.",
+        ),
+        (b'{"a": [{"b\\u001b": 1}], "time": 1}', "have a.b\\x1b, time. Name them with --source"),
+        (b"x=1 srcip=a dstip=b", "Try --source srcip --target dstip."),
+        (b"a,b\n1", "The first is 'a,b\\n1'."),
+    ],
+)
+def test_the_paths_that_messages_do_have_are_listed_on_one_line(message, expected):
+    assert expected in describe_paths([None, message, b"{"])

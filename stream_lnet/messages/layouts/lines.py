@@ -27,7 +27,7 @@ def _template(text: str) -> LineLayout:
 
     ``name:regex`` holds a value to a pattern, values after ``|`` may be absent, and the line may go on.
     """
-    names, pattern, optional = [], "", False
+    names, pattern, optional = list[str](), "", False
     for word in text.split():
         if word == "|":
             optional = True

@@ -17,7 +17,10 @@ LAYOUTS: dict[str, Layout] = {
     "Zipkin traces": traces.zipkin,
     "CloudEvents": envelopes.cloud_event,
     "Kafka Connect's JSON": envelopes.connect,
-    "Debezium's changes, of which new rows count": envelopes.debezium,
+    "a change feed, of which new rows count": envelopes.debezium,
+    "a binlog feed, of which new rows count": envelopes.binlog,
+    "messages in base64": envelopes.cloud_message,
+    "Azure flow logs": envelopes.azure_flows,
     "a table of results": envelopes.result_table,
 }
 # Told by their shape alone, so tried only on an object that is no event.

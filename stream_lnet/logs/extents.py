@@ -1,0 +1,181 @@
+"""How far the filled cells of a workbook's sheets reach.
+
+The library that reads sheets makes room for the whole rectangle, and aborts the process if it cannot. One stray cell
+in the last row and column asks for 550 GB, so the extent is measured first, in constant memory.
+"""
+
+import io
+import re
+import struct
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import PurePosixPath
+from typing import IO
+from xml.parsers import expat
+
+from stream_lnet.errors import InputError
+from stream_lnet.messages.text import quoted
+
+_ANY_AREA = 4_000_000  # cells, which take about 200 MB however few of them are filled
+_AREA_PER_CELL = 50  # a larger sheet must have a value in one cell of so many
+_CELL_RECORDS = range(2, 12)  # of xlsb: the types of the cells that have a value
+
+_Attributes = dict[str, str]
+
+
+@dataclass
+class Extent:
+    """The rectangle from the first cell to the last filled row and column. Both count from 1."""
+
+    sheet: str
+    cells: int = 0
+    lowest: tuple[int, int] = (0, 0)  # row and column
+    rightmost: tuple[int, int] = (0, 0)
+
+    def add(self, row: int, column: int) -> None:
+        self.cells += 1
+        if row >= self.lowest[0]:
+            self.lowest = (row, column)
+        if column > self.rightmost[1]:
+            self.rightmost = (row, column)
+
+
+def refuse_stray_cells(name: str, data: bytes, sheet: str | None) -> None:
+    """Raise an error if a sheet that will be loaded is huge and nearly empty. An xls sheet is too small for that."""
+    if not data.startswith(b"PK"):
+        return
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            extents = list(_extents(archive, sheet))
+    except (expat.ExpatError, ValueError, struct.error, RuntimeError, LookupError) as error:
+        raise InputError(f"{name} is not a workbook that can be read, or needs a password: {error}") from None
+    for extent in extents:
+        if extent.lowest[0] * extent.rightmost[1] > max(_ANY_AREA, _AREA_PER_CELL * extent.cells):
+            cells = " and ".join(dict.fromkeys(_cell_name(*cell) for cell in (extent.lowest, extent.rightmost)))
+            raise InputError(
+                f"{name}: the sheet {quoted(extent.sheet)} is nearly empty, yet reaches to {cells}: "
+                "clear the cells that lie far from the table, or save the table as CSV"
+            )
+
+
+def _extents(archive: zipfile.ZipFile, sheet: str | None) -> Iterator[Extent]:
+    members = archive.namelist()
+    if "content.xml" in members:  # all sheets of an ods file are loaded at once
+        yield from _ods_extents(archive.open("content.xml"))
+        return
+    titles = _titles(archive)
+    for member in members:
+        path = PurePosixPath(member.replace("\\", "/"))
+        title = titles.get(path.name.lower())
+        if title is None and path.parent.name.lower() == "worksheets":
+            title = path.stem
+        elif title is None or (sheet is not None and title.casefold() != sheet.casefold()):
+            continue
+        measure = _xlsb_extent if path.suffix == ".bin" else _xlsx_extent
+        yield measure(archive.open(member), Extent(title))
+
+
+def _titles(archive: zipfile.ZipFile) -> dict[str, str]:
+    """Return the title of each sheet of an xlsx file by the name of its member."""
+    names, targets = {}, {}
+
+    def start(tag: str, attributes: _Attributes) -> None:
+        if tag.endswith("Relationship"):
+            targets[attributes["Id"]] = PurePosixPath(attributes["Target"]).name.lower()
+        elif tag.rpartition(":")[2] == "sheet":
+            names.update({link: attributes["name"] for key, link in attributes.items() if key.endswith(":id")})
+
+    for member in archive.namelist():
+        if member.lower().endswith(("workbook.xml", "workbook.xml.rels")):
+            _parse(archive.open(member), start)
+    return {targets[link]: title for link, title in names.items() if link in targets}
+
+
+def _xlsx_extent(stream: IO[bytes], extent: Extent) -> Extent:
+    row = column = 0
+
+    def start(tag: str, attributes: _Attributes) -> None:
+        nonlocal row, column
+        tag = tag.rpartition(":")[2]
+        if tag == "c":
+            if place := attributes.get("r"):
+                letters = place.rstrip("0123456789")
+                row, column = int(place[len(letters) :]), _column_number(letters)
+            else:
+                column += 1
+        elif tag in ("v", "is"):  # a cell that has only a style has neither
+            extent.add(row, column)
+        elif tag == "row":
+            row, column = int(attributes.get("r", row + 1)), 0
+
+    _parse(stream, start)
+    return extent
+
+
+def _ods_extents(stream: IO[bytes]) -> list[Extent]:
+    extents, row, column = [Extent("")], 0, 0
+
+    def start(tag: str, attributes: _Attributes) -> None:
+        nonlocal row, column
+        if tag == "table:table":
+            extents.append(Extent(attributes.get("table:name", "")))
+            row = 0
+        elif tag == "table:table-row":
+            row, column = row + int(attributes.get("table:number-rows-repeated", 1)), 0
+        elif tag in ("table:table-cell", "table:covered-table-cell"):
+            column += int(attributes.get("table:number-columns-repeated", 1))
+            if any(key.startswith("office:") or key == "table:formula" for key in attributes):
+                extents[-1].add(row, column)
+
+    _parse(stream, start)
+    return extents
+
+
+def _xlsb_extent(stream: IO[bytes], extent: Extent) -> Extent:
+    row = 0
+    with suppress(EOFError):
+        while True:
+            kind, size = _varint(stream), _varint(stream)
+            body = stream.read(size)
+            if kind == 0:
+                row = struct.unpack_from("<I", body)[0] + 1
+            elif kind in _CELL_RECORDS:
+                extent.add(row, struct.unpack_from("<I", body)[0] + 1)
+    return extent
+
+
+def _varint(stream: IO[bytes]) -> int:
+    number = 0
+    for shift in range(0, 28, 7):
+        if not (byte := stream.read(1)):
+            raise EOFError
+        number |= (byte[0] & 0x7F) << shift
+        if byte[0] < 0x80:
+            break
+    return number
+
+
+def _parse(stream: IO[bytes], start: Callable[[str, _Attributes], None]) -> None:
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = start
+    with stream:
+        while piece := stream.read(1 << 20):
+            parser.Parse(piece)
+
+
+@lru_cache(maxsize=1024)
+def _column_number(letters: str) -> int:
+    return sum(
+        (ord(letter) - 64) * 26**place for place, letter in enumerate(re.sub("[^A-Z]", "", letters.upper())[:8][::-1])
+    )
+
+
+def _cell_name(row: int, column: int) -> str:
+    letters = ""
+    while column > 0:
+        column, letter = divmod(column - 1, 26)
+        letters = chr(65 + letter) + letters
+    return f"{letters}{row}"
