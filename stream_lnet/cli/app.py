@@ -53,8 +53,19 @@ def _program(
     pass
 
 
+def _compile() -> None:
+    """Compile the numerical code now, so that no later run has to wait for it.
+
+    The result is kept beside the package, or in NUMBA_CACHE_DIR, and serves machines with the same processor.
+    """
+    from stream_lnet.cli.compiling import compile_kernels  # its imports would slow --help
+
+    compile_kernels()
+
+
 for _command in (demo, preview, replay, simulate, run, alerts, fit):
     app.command(cls=Command)(with_flags(_command))
+app.command("compile", cls=Command)(with_flags(_compile))
 
 
 def main(arguments: list[str] | None = None) -> None:

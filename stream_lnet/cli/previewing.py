@@ -198,10 +198,12 @@ def _choose_fields(samples: Sequence["Sample"], options: LogOptions, record_time
         raise InputError(next(causes, None) or describe_paths(messages))
     if grid.layouts:
         note(f"Layout: {'; '.join(sorted(grid.layouts))}.")
+    table = Table(grid.names, grid.sample)
     try:
-        choice = choose_columns(Table(grid.names, grid.sample), options, timed=not record_time)
+        choice = choose_columns(table, options, timed=not record_time)
     except InputError as error:
-        other_clock = " --record-time takes the time of the Kafka record." * ("which column is the time" in str(error))
+        untimed = not record_time and not any(column.holds_dates for column in Choice(table).columns)
+        other_clock = " --record-time takes the time of the Kafka record." * untimed
         raise InputError(f"{error}{other_clock}") from None
     if grid.traces:
         choice.explain_spans()

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stream_lnet.cli import folder
+from stream_lnet.cli.compiling import announcing
 from stream_lnet.cli.options import EngineFlags
 from stream_lnet.cli.terminal import note, print_alert, progress, say, warn
 from stream_lnet.logs import tables
@@ -42,7 +43,7 @@ def detect(
 ) -> Outcome:
     """Run the log through an engine, print the alerts as they come, and write the results."""
     outcome, board = Outcome(), folder.board_for(log)
-    with progress("Replaying", log.last - log.first or None) as show:
+    with progress("Replaying", log.last - log.first or None) as show, announcing():
         from stream_lnet.stream.engine import Engine
 
         engine = Engine(settings, insight=out is not None)

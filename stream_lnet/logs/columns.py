@@ -45,10 +45,10 @@ def choose_columns(
     choice.where = {f"{GATHERED}{number}": each for number, each in enumerate(where)}
     _take_given(choice, options)
     if table.width < 2 + timed:
-        raise InputError(
-            f"a log needs columns for source, target and time; {choice.inventory()}. "
-            "If the cells are split at the wrong places, give --delimiter"
+        advice = " If the cells are split at the wrong places, give --delimiter." * (
+            table.width == 1 or not table.names
         )
+        raise InputError(f"a log needs columns for source, target and time; {choice.inventory()}.{advice}")
     if earlier and all(table.names.count(name) == 1 for name in earlier.values()):
         _take_known(choice, earlier, "as in the earlier files")
     elif preset:

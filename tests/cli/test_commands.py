@@ -57,6 +57,12 @@ def test_scope_limits_the_alerts(log, replayed):
     assert alerts == [alert for alert in replayed if alert["scope"] == "network"]
 
 
+def test_replay_marks_the_alerts_that_a_mute_rule_covers(log, replayed, tmp_path):
+    (tmp_path / "settings.toml").write_text('[[mute]]\nscope = "group"')
+    alerts = run("replay", log, "--bin-width", "1m", "--json", "--config", tmp_path / "settings.toml").alerts
+    assert [alert["muted"] for alert in alerts] == [alert["scope"] == "group" for alert in replayed]
+
+
 def test_standard_input_and_rows_in_any_order_give_the_same(log, replayed):
     header, *rows = log.read_text().splitlines()
     assert (

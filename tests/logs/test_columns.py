@@ -82,7 +82,7 @@ def calls(header, row, rows=30):
         ("source,sourcetype,src_ip,dst,ts", "fw{k},x,{a},{b},{t}", "'source' names the log"),
         ("source,src_name,dst,ts", "firewall,{a},{b},{t}", "'source' never changes"),
         ("source,sender_address,recipient_address,ts", "SMTP{k},{a},{b},{t}", "'source' goes less well"),
-        ("start,end,user,item", "{t},{t}.5,{a},{b}", "'start' holds times"),
+        ("start,user,item,ts", "{t}.5,{a},{b},{t}", "'start' holds times"),
     ],
 )
 def test_a_port_a_logs_name_a_constant_or_a_time_is_no_node_whatever_its_name(tmp_path, header, row, why):
