@@ -146,9 +146,9 @@ class LocalKafka:
         self.launch()
         self.await_start()
 
-    def move(self) -> None:
+    def move(self, port: int) -> None:
         """Take another port, from the next start on."""
-        old, self._port = self.address, free_port()
+        old, self._port = self.address, port
         self.address = f"{HOST}:{self._port}"
         self._settings = self._settings.replace(f"//{old}", f"//{self.address}")
 

@@ -2,11 +2,11 @@
 
 import pytest
 from aiokafka import errors
-from confluent_kafka import ElectionType, TopicPartition
+from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic
 
 from benchmarks.kafka_rig import QUIET, Sender, create_topic, events_of, read_json, wait_until
-from deploy.kafka.broker import Unavailable, local_cluster
+from deploy.kafka.broker import HOST, LocalKafka, Unavailable, fetch_jars, free_port, local_cluster
 from stream_lnet.errors import CheckpointError
 from stream_lnet.kafka.protocol import succeeded
 from stream_lnet.kafka.topics import Replication
@@ -24,6 +24,16 @@ from tests.kafka.rig import (
 )
 
 pytestmark = pytest.mark.usefixtures("impatient")
+
+
+@pytest.fixture
+def own_brokers(tmp_path):
+    """A folder for brokers that the test starts itself."""
+    try:
+        fetch_jars()
+    except Unavailable as cause:
+        pytest.skip(str(cause))
+    return tmp_path
 
 
 def admin_of(brokers):
@@ -122,20 +132,15 @@ def test_a_managed_cluster_gets_the_cleanup_policy_alone(cluster, brokers, topic
     assert (config["cleanup.policy"], config["segment.ms"]) == ("compact", str(7 * 86_400_000))
 
 
-def test_three_brokers_give_their_defaults_and_an_unclean_election_and_a_move_are_outlasted(tmp_path):
+def test_three_brokers_give_their_defaults_and_an_unclean_election_is_outlasted(own_brokers):
     """In one test, since the brokers take long to start."""
-    try:
-        cluster = local_cluster(tmp_path, controllers=1)
-        first, second, third = cluster.__enter__()
-    except Unavailable as cause:
-        pytest.skip(str(cause))
-    try:
+    with local_cluster(own_brokers, controllers=1) as (first, second, third):
         brokers, admin = first.address, admin_of(first.address)
         create_topic(brokers, "usual", 1)
         run_to_end(brokers, "usual")
         assert len(admin.list_topics().topics["usual.state"].partitions[0].replicas) == 3
 
-        config = {"min.insync.replicas": "1"}
+        config = {"min.insync.replicas": "1", "unclean.leader.election.enable": "true"}
         admin.create_topics([NewTopic("edges", 1, replica_assignment=[[2, 3]], config=config)])["edges"].result()
         kept = fill(brokers, "edges", range(3), partitions=1, create=False)
         with running(brokers, "edges", replication=Replication(3, 1)) as until:
@@ -147,12 +152,20 @@ def test_three_brokers_give_their_defaults_and_an_unclean_election_and_a_move_ar
             second.stop(kill=True)
             until(problem("unreachable", "stuck"))
             assert probed(until.board, "/healthz").status_code == 503
-            third.move()
             third.start()
-            admin.elect_leaders(ElectionType.UNCLEAN, [TopicPartition("edges", 0)]).result()
             read += fill(brokers, "edges", range(4, 7), partitions=1, create=False)
             status = until(lambda status: status.events_read >= read and sound(status))
         assert status.events_counted == read
         assert f"to {kept}, as by an unclean" in text_of(status, "truncated")
-    finally:
-        cluster.__exit__(None, None, None)
+
+
+def test_a_broker_that_moves_is_found_again_through_the_bootstrap_addresses(own_brokers):
+    with LocalKafka(own_brokers) as broker:
+        sent, port = fill(broker.address, "edges", range(3)), free_port()
+        with running(f"{broker.address},{HOST}:{port}", "edges") as until:
+            until(read_at_least(sent))
+            broker.stop(kill=True)
+            broker.move(port)
+            broker.start()
+            until(read_at_least(sent + fill(broker.address, "edges", range(3, 6), create=False)))
+        broker.stop(kill=True)
