@@ -23,6 +23,7 @@ _JOURNAL, _HISTORY = "journal-", "history/"  # how the names of these parts begi
 class Network:
     journal: Journaled
     seen: float = -math.inf  # the time of its newest event, or of that one's arrival if that is earlier
+    stamp: tuple[float, float] = (math.nan, 0.0)  # the newest time in its last events, and since when, in seconds
     credit: float = 0.0  # bytes that it may write
     cost: int = 0  # bytes that it took to store it whole
     entries: int = 0  # of the journal, in the checkpoint
@@ -74,7 +75,7 @@ class Networks(dict[str, Network]):
             stored = {part: data for part, data in journal.engine.to_parts().items() if data is not None}
             journal.engine = Engine.from_parts(stored, self._settings, insight=self.kept)
         cost = sum(len(chunk) for part in parts for chunk in chunks[part])
-        self[name] = Network(journal, journal.engine.newest_time, 0.0, cost, len(entries))
+        self[name] = Network(journal, journal.engine.newest_time, cost=cost, entries=len(entries))
         return unpublished
 
     def forget(self, name: str) -> None:

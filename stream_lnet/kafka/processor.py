@@ -17,6 +17,7 @@ from stream_lnet.kafka.rebuilding import first_alerts
 from stream_lnet.kafka.settings import ServiceSettings
 from stream_lnet.messages.batch import EventBatch, Rejection, rejected
 from stream_lnet.messages.text import quoted
+from stream_lnet.messages.times import format_time
 from stream_lnet.messages.updates import Update
 from stream_lnet.stream.engine import Engine
 from stream_lnet.stream.ingest.arrival import LIVE_SECONDS
@@ -48,11 +49,12 @@ class Processor:
         self.outbox = Outbox()
         self.probation = Probation(settings.topics.events, passed=bool(networks))
         self.paused: set[int] = set()
-        self.behind: str | None = None  # what is wrong, if one lane's clock holds a network back
+        self.behind: str | None = None  # what is wrong, if a clock holds a network back
         self.changed = False  # since the last commit
         self._lanes = Lanes(settings.idle_after, settings.silence_after)
         self._due: dict[str, None] = {}  # networks that may have bins to close, in turn
         self._awake = dict.fromkeys(networks)  # those for which the passing of time can change anything
+        self._frozen: set[str] = set()  # those whose events go on coming with one and the same time
         self._counted = sum(network.engine.counted for network in networks.values())
         self._swept = -math.inf
         self._newest = -math.inf  # the time of the newest event of any network, or that of its arrival
@@ -140,7 +142,8 @@ class Processor:
 
     def _add(self, name: str, batch: EventBatch, lane: int, delivery: Delivery) -> list[Rejection]:
         arrived = delivery.arrived(batch)
-        seen = min(float(batch.time.max()), time.time() if arrived is None else float(arrived[-1]))
+        newest = float(batch.time.max())
+        seen = min(newest, time.time() if arrived is None else float(arrived[-1]))
         self._newest = max(self._newest, seen)
         if name not in self.networks:
             if self._settings.keyed and not name:
@@ -153,6 +156,11 @@ class Processor:
             self._begin(name)
         network = self.networks[name]
         network.seen = max(network.seen, seen)
+        if newest != network.stamp[0] or not delivery.at_end:
+            network.stamp = newest, time.monotonic()
+            self._frozen.discard(name)
+        elif time.monotonic() - network.stamp[1] > self._settings.silence_after:
+            self._frozen.add(name)
         network.credit += INPUT_SHARE * delivery.size * len(batch) / delivery.events.read
         self._due[name] = self._awake[name] = None
         self.changed = True
@@ -190,6 +198,13 @@ class Processor:
         self._due |= dict.fromkeys(self.networks) if self._ended else self._awake
         found = (self._lanes.behind(self.networks[name].engine) for name in self._awake)
         self.behind = next(filter(None, found), None)
+        self._frozen &= self._awake.keys()
+        for name in sorted(self._frozen)[:1]:
+            self.behind = (
+                f"Events{f' of network {quoted(name)}' if name else ''} go on coming, but all with the time "
+                f"{format_time(self.networks[name].stamp[0])}, so no bin can close. Mend the producers, or pass "
+                "another --time, or --record-time."
+            )
 
     def _forget(self, name: str, why: str) -> None:
         engine = self.networks[name].engine

@@ -18,6 +18,7 @@ from stream_lnet.messages.updates import Embeddings, Observer, Status, Update
 log = logging.getLogger(__name__)
 
 REPEAT_SECONDS = 60.0  # between two warnings for the same reason: a flood of bad messages must not flood the log
+FEWEST_FILTERED = 1000  # records, before it is odd that none was kept
 
 
 @runtime_checkable
@@ -79,6 +80,11 @@ class Reporter:
         self._tally.add(outbox.tally)
         self._samples |= outbox.examples
         self._reject_share.add(outbox.tally.read, outbox.tally.rejected, self._samples)
+        if self._tally.filtered >= FEWEST_FILTERED and not self._tally.read:
+            text = "Every record so far was left out, as by --where. Try the flags with `stream-lnet preview`."
+            self.problems.note("all_filtered", text, "blind")
+        else:
+            self.problems.clear("all_filtered")
         self._show(outbox)
         if outbox.forgotten:
             self._forgotten += len(outbox.forgotten)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.kafka_rig import Sender, create_topic, events_of, read_json, wait_until
+from stream_lnet.messages.fields import Fields
 from stream_lnet.stream.settings import EngineSettings
 from tests.kafka.rig import STREAM, expected_alerts, fill, probed, problem, read_at_least, run_to_end, running, text_of
 
@@ -98,3 +99,17 @@ def test_a_lasting_high_share_of_rejects_is_reported_everywhere_with_a_sample(br
             assert "most as invalid" in said and '{"from": "ada"}' in said
         good = events_of(STREAM, [2])
         until(lambda status: sender.deal(good, 1) and not status.problems)
+
+
+def test_events_that_all_carry_one_time_are_reported(brokers, topic):
+    create_topic(brokers, topic, 1)
+    sender, same = Sender(brokers, topic), events_of(STREAM, [0])[:1]
+    with running(brokers, topic, silence_seconds=2.0) as until:
+        status = until(lambda status: sender.deal(same, 1) and problem("slow_clock")(status))
+    assert "all with the time 2023-11-14 22:14" in text_of(status, "slow_clock")
+
+
+def test_a_filter_that_keeps_nothing_is_reported(brokers, topic):
+    fill(brokers, topic, range(3))
+    with running(brokers, topic, fields=Fields(where=("source=nobody",))) as until:
+        until(problem("all_filtered", "blind"))
