@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from itertools import islice
 
+import msgspec
 import numpy as np
 import polars as pl
 
@@ -23,9 +24,7 @@ class ParquetGrid:
             self._frame = pl.scan_parquet(file.stream)
             while structs := [name for name, dtype in self._frame.collect_schema().items() if dtype == pl.Struct]:
                 self._frame = self._frame.unnest(structs, separator=".")
-            lists = [name for name, dtype in self._frame.collect_schema().items() if dtype.is_nested()]
-            self._frame = self._frame.with_columns(_as_json(name) for name in lists)
-            head = self._frame.head(SAMPLE_ROWS).collect()
+            head = _with_json(self._frame.head(SAMPLE_ROWS).collect())
         except pl.exceptions.PolarsError as error:
             raise self._damaged(error) from None
         self.names = head.columns
@@ -35,8 +34,8 @@ class ParquetGrid:
         wanted = self._frame.select(**{role: pl.nth(column) for role, column in layout.columns.items()})
         line = 1
         try:
-            for frame in wanted.collect_batches(chunk_size=CHUNK_ROWS):
-                ids = {role: _as_text(frame[role]) for role in ("source", "target")}
+            for frame in map(_with_json, wanted.collect_batches(chunk_size=CHUNK_ROWS)):
+                ids = {role: _as_text(frame[role]) for role in ("source", "target", *layout.where)}
                 yield Chunk(frame.with_columns(**ids), np.arange(line, line + frame.height))
                 line += frame.height
         except pl.exceptions.PolarsError as error:
@@ -88,9 +87,13 @@ class SheetGrid:
             yield chunk
 
 
-def _as_json(name: str) -> pl.Expr:
-    text = pl.struct(v=pl.selectors.by_name(name)).struct.json_encode()
-    return text.str.strip_prefix('{"v":').str.strip_suffix("}").alias(name)
+def _with_json(frame: pl.DataFrame) -> pl.DataFrame:
+    """Return a frame whose lists are JSON text. polars' own encoder panics on some types."""
+    encode = msgspec.json.Encoder(enc_hook=str).encode
+    lists = (column for column in frame if column.dtype.is_nested())
+    return frame.with_columns(
+        pl.Series(column.name, [encode(value).decode() for value in column.to_list()], pl.String) for column in lists
+    )
 
 
 def _as_text(ids: pl.Series) -> pl.Series:

@@ -70,7 +70,7 @@ class Checker:
         self.filtered += chunk.filtered + len(chunk.cells) - len(cells)
         bad.add_rejections(chunk.broken, self._base)
         if any(wrong.any() for _, _, wrong in checks):
-            rows = np.arange(len(cells)) if rows is None else rows
+            rows = np.arange(len(cells), dtype=np.int32) if rows is None else rows
             good = ~self._repeats_header(cells)[rows]
             for reason, cause, wrong in checks:
                 if (wrong := wrong & good).any():

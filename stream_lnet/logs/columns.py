@@ -58,7 +58,17 @@ def choose_columns(
     if timed:
         _take_time(choice)
     take_ends(choice)
+    _doubt_updates(choice)
     return choice
+
+
+def _doubt_updates(choice: Choice) -> None:
+    """Paths that reach into a change event pass by the layout, which would leave its updates out."""
+    envelope, inside, _ = choice.taken["source"].name.partition("after.")
+    for column in choice.free():
+        chosen = any(index == column.index for index, _ in choice.where.values())
+        if inside and column.name == f"{envelope}op" and not chosen:
+            choice.doubts.append(f"each update counts its row again; --where {column.name}=c,r keeps the new rows.")
 
 
 def _take_given(choice: Choice, options: LogOptions) -> None:

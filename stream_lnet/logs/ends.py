@@ -92,7 +92,8 @@ def _take_rest(choice: Choice) -> None:
     free = [column for column in choice.free() if column.values and (column.name or not choice.table.names)]
     # Beside a column named "target", one named "comment" is no more the source than any other.
     lopsided = choice.has_names and any(role_of(choice.taken[role].name) for role in ENDS if role in choice.taken)
-    if len(free) == len(missing) and not lopsided and not any(column.no_node for column in free):
+    ports = any(column.kind == "address" for column in free) and any(column.could_be_ports for column in free)
+    if len(free) == len(missing) and not lopsided and not ports and not any(column.no_node for column in free):
         for role, column in zip(missing, free, strict=True):
             choice.take(role, column, "by its place among the columns that are left")
         return

@@ -35,10 +35,10 @@ _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, OSError)
 
 @dataclass(frozen=True)
 class LogFile:
-    """One table's bytes, decompressed. Unless it is text, the stream can seek."""
+    """One table's bytes, decompressed. Unless it is text or Avro, the stream can seek."""
 
     name: str
-    form: Literal["text", "parquet", "workbook"]
+    form: Literal["text", "avro", "parquet", "workbook"]
     stream: IO[bytes]
 
 
@@ -93,7 +93,7 @@ class Files:
                     yield from self._unpack(name, stack.enter_context(decompress(stream)), depth=depth + 1)
                     return
             if not head.startswith((b"PK\x03\x04", b"PK\x05\x06", b"PAR1\x15", b"\xd0\xcf\x11\xe0")):
-                yield LogFile(name, "text", stream)
+                yield LogFile(name, "avro" if head.startswith(b"Obj\x01") else "text", stream)
                 return
             if not on_disk:
                 copy = stack.enter_context(tempfile.TemporaryFile())

@@ -20,7 +20,9 @@ _KINDS = re.compile(
     r"|(?P<mail>[^@]+@.+)|(?P<number>-?\d+(?:\.\d+)?)",
     re.IGNORECASE,
 )
-_PORT_NAME = re.compile(r"ports?(?![a-z])|(?<![a-z])(?:tcp|udp|l4|[sd]pt)(?![a-z])|[._]p$", re.IGNORECASE)
+_PORT_NAME = re.compile(
+    r"(?<!air)(?<!re)(?<!pass)ports?(?![a-z])|(?<![a-z])(?:tcp|udp|l4|[sd]pt)(?![a-z])|[._]p$", re.IGNORECASE
+)
 _LOG_NAME = re.compile(r"\.log(?:[.-]\w+)*$|^/var/log/|^(?:udp|tcp):\d+$|WinEventLog:|^std(?:out|err)$")
 _NULLS = frozenset(NULL_MARKERS)
 
@@ -70,6 +72,10 @@ class Column:
         return len(self.values) < len(self.cells) / 2
 
     @property
+    def could_be_ports(self) -> bool:
+        return self.mostly(lambda cell: cell.isdecimal() and len(cell) <= len("65535"))
+
+    @property
     def has_fractions(self) -> bool:
         return any(re.fullmatch(r"-?\d+\.\d*[1-9]\d*", value[:40]) for value in self.values)
 
@@ -80,7 +86,7 @@ class Column:
     @cached_property
     def no_node(self) -> str:
         """Why the column cannot hold nodes, whatever its name, or "" if it can."""
-        if _PORT_NAME.search(self.name) and self.mostly(lambda cell: cell.isdecimal() and len(cell) <= 5):
+        if _PORT_NAME.search(self.name) and self.could_be_ports:
             return "holds ports"
         if (self.name == "source" and "sourcetype" in self._table.names) or (
             plain(self.name).endswith("source") and self.mostly(_LOG_NAME.search)

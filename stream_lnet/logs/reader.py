@@ -9,6 +9,7 @@ from typing import IO
 import polars as pl
 
 from stream_lnet.errors import InputError
+from stream_lnet.logs.avro import avro_values
 from stream_lnet.logs.badrows import LINE_BITS, BadRows
 from stream_lnet.logs.binary import ParquetGrid, SheetGrid
 from stream_lnet.logs.checking import Checker
@@ -112,6 +113,8 @@ class Reader:
             return ParquetGrid(file)
         if file.form == "workbook":
             return SheetGrid(file, options.sheet, self._note)
+        if file.form == "avro":
+            return RecordGrid(avro_values(file), options, self._spans, base, self._warn_once)
         blocks = text_blocks(file, options.encoding, self._warn)
         head = next(blocks, b"")
         blocks = chain([head], blocks)

@@ -15,6 +15,7 @@ from stream_lnet.messages.parser import Parser
 from stream_lnet.messages.picking import Fault
 from stream_lnet.messages.scanner import Scanner
 from stream_lnet.messages.shaping import Check, Shaper
+from stream_lnet.messages.timeformats import with_compact_dates
 
 __all__ = ["CONTENT_BYTES", "Decoded", "EventDecoder", "describe_paths"]
 
@@ -38,7 +39,7 @@ class EventDecoder:
 
     def __init__(self, fields: Fields) -> None:
         self._scanner, self._parser, self._stamped = Scanner(fields), Parser(fields), fields.time is None
-        self._shaper, self._filters = Shaper(fields.split, fields.rename), bool(fields.where)
+        self._shaper, self._fields = Shaper(fields.split, fields.rename), fields
 
     def decode(
         self, values: Sequence[bytes | None], offsets: Sequence[int], timestamps_ms: Sequence[int] = (), lane: int = 0
@@ -58,6 +59,8 @@ class EventDecoder:
             if self._stamped:
                 stamps = np.array(timestamps_ms, np.float64)[rows]
                 batch = replace(batch, time=np.where(stamps >= 0, stamps / 1000, np.nan))
+            elif self._fields.time_format is None:
+                batch = replace(batch, time=with_compact_dates(batch.time, self._fields.timezone))
             valid = np.ones(len(batch), bool)
             for reason, detail, wrong in [*checks, *_checks(batch, networks)]:
                 if (wrong := wrong & valid).any():
@@ -66,7 +69,7 @@ class EventDecoder:
                     valid &= ~wrong
             batches = _split(batch, networks, valid)
             warnings += self._shaper.doubts(batch.ids)
-        elif self._filters and found.filtered >= _ALL_LEFT_OUT_FROM:
+        elif self._fields.where and found.filtered >= _ALL_LEFT_OUT_FROM:
             warnings.append("--where left out a whole run of messages; `stream-lnet preview` shows what they hold")
         read = sum(map(len, batches.values())) + sum(fault.events for fault in faults)
         return Decoded(read, batches, _rejections(faults, values, offsets, lane), found.filtered, warnings)

@@ -58,8 +58,8 @@ class Fields:
     def paths(self) -> dict[str, Path]:
         """Return the path of each role that is read. In ``DATE+TIME``, the second part has the role "clock"."""
         written = {role: text for role in ROLES if (text := getattr(self, role)) is not None}
-        if self.time and "+" in self.time.strip("+"):
-            written["time"], written["clock"] = self.time.split("+", 1)
+        if joined := re.fullmatch(r"([^+]+)\+(\D[^+]*)", self.time or ""):  # "time (UTC+8)" is one name
+            written["time"], written["clock"] = joined.groups()
         if self.network == "network" and any(text.startswith("network.") for text in written.values()):
             del written["network"]  # it is an object, as in the Elastic Common Schema
         return {role: parse_path(text) for role, text in written.items()}

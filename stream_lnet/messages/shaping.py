@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from stream_lnet.errors import InputError
 from stream_lnet.messages.batch import MAX_COUNT, MAX_ID_LENGTH, EventBatch
 from stream_lnet.messages.budget import MAX_RECORD_EVENTS
+from stream_lnet.messages.numbering import number_ids
 from stream_lnet.messages.renaming import IPV4, NULL_MARKERS, parse_rule
 from stream_lnet.messages.text import quoted
 
@@ -18,6 +20,7 @@ Check = tuple[str, str, NDArray[np.bool_]]  # a reason, its detail, and the even
 
 _PADDING = r"^[\s\x00\x{200b}\x{feff}]+|[\s\x00\x{200b}\x{feff}]+$"
 _MARKERS, _NULLS = pl.Series(NULL_MARKERS).implode(), frozenset(NULL_MARKERS)
+_PARTS_AT_ONCE = 100_000
 _LOOKED_AT = 1000  # ids of a batch, for the signs of a missing rule
 _PORT = re.compile(rf"^(?:{IPV4}|\[[0-9a-fA-F:.]++\]|[a-zA-Z][\w-]*+\.[\w.-]++):\d{{2,5}}$", re.MULTILINE)
 _MAPPED = re.compile(r"^::ffff:\d++\.", re.MULTILINE)
@@ -33,7 +36,7 @@ class Shaper:
             raise InputError(f"--split is {quoted(split)}: give the text that stands between targets, such as ';'")
         self._split, self._rules = split, [parse_rule(rule) for rule in rename]
 
-    def shape(self, batch: EventBatch) -> tuple[EventBatch, NDArray[np.intp] | None, list[Check]]:
+    def shape(self, batch: EventBatch) -> tuple[EventBatch, NDArray[np.int32] | None, list[Check]]:
         """Return the events, the row that each came from (None: its own), and the checks of ids and counts."""
         rows, checks = None, list[Check]()
         batch = replace(batch, ids=batch.ids.fill_null(""))
@@ -74,19 +77,31 @@ def joined_times(day: pl.Series, clock: pl.Series) -> pl.Series:
     return day + " " + clock.cast(pl.String).str.strip_chars()
 
 
-def _split_targets(batch: EventBatch, mark: str) -> tuple[EventBatch, NDArray[np.intp], NDArray[np.bool_]]:
+def _split_targets(batch: EventBatch, mark: str) -> tuple[EventBatch, NDArray[np.int32], NDArray[np.bool_]]:
     """Empty parts are dropped, but every row keeps one event. Also returns which events had too many parts."""
-    too_many = batch.ids.str.count_matches(mark, literal=True) >= MAX_RECORD_EVENTS
-    cells = batch.ids.clone().scatter(too_many.arg_true(), "")
-    parts = cells.str.split(mark).list.filter(pl.element().str.strip_chars() != "")
-    lengths = parts.list.len().to_numpy().astype(np.int64)
-    ids = pl.concat([batch.ids, parts.filter(lengths > 0).explode(), pl.Series([""])], rechunk=True)
-    starts = np.where(lengths > 0, len(batch.ids) + np.cumsum(lengths) - lengths, len(ids) - 1)
-    sizes = lengths.clip(1)[batch.target_code]
-    rows = np.repeat(np.arange(len(batch)), sizes)
-    codes = np.repeat(starts[batch.target_code] - (np.cumsum(sizes) - sizes), sizes) + np.arange(len(rows))
-    events = replace(batch.rows(rows), ids=ids, target_code=codes.astype(np.int32))
-    return events.compacted(), rows, too_many.to_numpy()[batch.target_code][rows]
+    marks = batch.ids.str.count_matches(mark, literal=True).to_numpy()
+    too_many = marks >= MAX_RECORD_EVENTS
+    cells = batch.ids.clone().scatter(np.flatnonzero(too_many), "")
+    # A few cells at a time, and each distinct part kept once: as a string, a part takes more memory than its event.
+    groups = np.cumsum(np.where(too_many, 1, marks + 1)) // _PARTS_AT_ONCE
+    ids, listed, lengths = [batch.ids], [], []
+    for start, end in pairwise([0, *np.flatnonzero(np.diff(groups)) + 1, len(cells)]):
+        parts = cells[start:end].str.split(mark).list.filter(pl.element().str.strip_chars() != "")
+        parts = pl.select(pl.when(parts.list.len() > 0).then(parts).otherwise([""])).to_series()
+        distinct, codes = number_ids(parts.explode())
+        listed.append(codes + np.int32(sum(map(len, ids))))
+        lengths.append(parts.list.len().to_numpy())
+        ids.append(distinct)
+    length = np.concatenate(lengths).astype(np.int32)
+    sizes = length[batch.target_code]
+    rows = np.repeat(np.arange(len(batch), dtype=np.int32), sizes)
+    places = np.repeat(np.cumsum(length)[batch.target_code] - np.cumsum(sizes), sizes)
+    places += np.arange(len(rows), dtype=np.int32)
+    batch = replace(batch, ids=pl.concat(ids, rechunk=True))
+    targets, too_many = np.concatenate(listed)[places], too_many[batch.target_code][rows]
+    del places, listed
+    others = (column[rows] for column in (batch.time, batch.count, batch.origin))
+    return EventBatch(batch.ids, batch.source_code[rows], targets, *others).compacted(), rows, too_many
 
 
 def _tidy(ids: pl.Series) -> pl.Series:

@@ -13,6 +13,7 @@ from stream_lnet.messages.times import TICKS_PER_SECOND, to_seconds
 
 SERIAL = "spreadsheet"  # days since 30 December 1899
 _SERIAL_OF_1970 = 25569
+_COMPACT_RANGE = (1950e7, 2070e7)  # these years' compact dates, taken for milliseconds, in seconds
 _LONGEST = 100  # characters of a date
 
 
@@ -54,6 +55,15 @@ def read_serial(days: pl.Series, timezone: str | None) -> NDArray[np.float64]:
     days = days.set(~days.abs().lt(1e6).fill_null(False), None)
     millis = ((days - _SERIAL_OF_1970) * 86_400_000).round().cast(pl.Int64, strict=False)
     return to_seconds(millis.cast(pl.Datetime("ms")), timezone=timezone)
+
+
+def with_compact_dates(seconds: NDArray[np.float64], timezone: str | None) -> NDArray[np.float64]:
+    """Return times in which 20240105093000 is a date, as in a file, and not a millisecond of the 27th century."""
+    if not len(rows := np.flatnonzero((seconds >= _COMPACT_RANGE[0]) & (seconds < _COMPACT_RANGE[1]))):
+        return seconds
+    seconds = seconds.copy()
+    seconds[rows] = read_pattern(pl.Series(np.round(seconds[rows] * 1000)), "%Y%m%d%H%M%S", timezone)
+    return seconds
 
 
 def message_times(

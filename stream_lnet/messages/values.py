@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import math
 import re
 from typing import Any
 
@@ -48,15 +49,14 @@ def cell_text(value: Any) -> str | None:
     >>> cell_text(12.0), cell_text({"string": "web"}), cell_text(True)
     ('12', 'web', None)
     """
-    kind = type(value)
+    while (kind := type(value)) is dict and len(value) == 1 and next(iter(value)) in _BOXES:
+        (value,) = value.values()
     if kind is str:  # JSON can spell half a surrogate pair
         return value if value.isascii() else value.encode(errors="backslashreplace").decode()
     if kind is int:
         return str(value)
     if kind is float:
-        return repr(value).removesuffix(".0") if value == value else None
-    if kind is dict and len(value) == 1 and next(iter(value)) in _BOXES:
-        return cell_text(*value.values())
+        return repr(value).removesuffix(".0") if math.isfinite(value) else None
     return None
 
 

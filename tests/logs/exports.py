@@ -142,6 +142,7 @@ EXPORTS = {
         lines(lambda c: {"timestamp": f"{c.m:%FT%T.%f%z}", "src_ip": c.x, "src_port": c.n, "dest_ip": c.y}), IPS
     ),
     "vpc.log": Export(text(f"{VPC}\n{IDLE}\n{IDLE}"), IPS),
+    "vpc-export.log": Export(text("2025-01-01T00:00:00.000Z " + VPC), IPS),
     "vpc-custom.log": Export(
         text(
             "5 vpc-1 {x} {y} 10.9.9.9 443 {t} 1710939999 OK",
@@ -215,6 +216,8 @@ EXPORTS = {
     # Access logs
     "access.log": Export(text('{x} - - [{clf}] "GET /{b}?q={n} HTTP/1.1" 200 5 "-" "a \\"quoted\\" agent"'), WEB),
     "common.log": Export(text('{x} - ann [{clf}] "GET /{b} HTTP/1.0" 304 -'), WEB),
+    "syslog-access.log": Export(text('Mar  1 09:00:00 lb nginx: {x} - - [{clf}] "GET /{b} HTTP/1.1" 200 5'), WEB),
+    "s3.log": Export(text('79a5 {b} [{clf}] {x} {a} 3E57 REST.GET.OBJECT k "GET /k HTTP/1.1" 200 - 113 - 7')),
     "vhosts.log": Export(text('shop:443 {x} - - [{clf}] "GET /{b} HTTP/1.1" 200 5 "-" "curl" 0.003'), WEB),
     "iis.log": Export(
         text(

@@ -1,7 +1,10 @@
 import gzip
 import io
-from datetime import datetime
+import json
+from datetime import datetime, timedelta
+from decimal import Decimal
 
+import fastavro
 import openpyxl
 import polars as pl
 import pytest
@@ -92,3 +95,33 @@ def test_a_list_gives_an_event_for_each_element(tmp_path):
     frame = frame.with_columns(pl.col("dst").list.eval(pl.struct(id=pl.element(), kind=pl.lit("user"))))
     assert read(tmp_path, parquet(frame)).events == twice
     assert read(tmp_path, parquet(frame), target="dst.0.id").events == EVENTS
+
+
+def avro(fields, records):
+    data = io.BytesIO()
+    schema = {
+        "type": "record",
+        "name": "call",
+        "fields": [{"name": name, "type": kind} for name, kind in fields.items()],
+    }
+    fastavro.writer(data, schema, [dict(zip(fields, record, strict=True)) for record in records], codec="deflate")
+    return data.getvalue()
+
+
+def test_an_avro_file_gives_the_clean_events_unless_it_is_cut_short(tmp_path):
+    fields = {"src": "string", "dst": ["null", "bytes"], "ts": {"type": "long", "logicalType": "timestamp-millis"}}
+    data = avro(fields, [(source, target.encode(), int(time * 1000)) for source, target, time in EVENTS])
+    assert read(tmp_path, data).events == EVENTS
+    with pytest.raises(InputError, match="cannot read the Avro record"):
+        read(tmp_path, data[:-20])
+
+
+def test_json_in_the_body_of_an_avro_record_is_read(tmp_path):
+    bodies = [(json.dumps(dict(zip(HEADER, event, strict=True))).encode(),) for event in EVENTS]
+    assert read(tmp_path, avro({"Body": "bytes"}, bodies)).events == EVENTS
+
+
+def test_nested_columns_that_are_not_read_may_be_of_any_type(tmp_path):
+    odd = [b"\xff", Decimal("1.5"), timedelta(1), datetime(2024, 1, 1).time(), None, float("nan"), {"a": [b"\xff"]}]
+    frame = FRAME.with_columns(pl.Series(f"odd{n}", [[value]] * len(ROWS)) for n, value in enumerate(odd))
+    assert read(tmp_path, parquet(frame)).events == EVENTS

@@ -94,6 +94,7 @@ def test_a_port_a_logs_name_a_constant_or_a_time_is_no_node_whatever_its_name(tm
 @pytest.mark.parametrize(
     ("header", "row", "message"),
     [
+        ("10.0.0.1,80,1700000000", "10.0.0.{k},4{n},{t}", "give --source and --target"),
         ("host,port,ts", "{a},4{n},{t}", "give --source and --target"),
         ("source,peer,dst,ts", "firewall,{a},{b},{t}", "'firewall' in every row: confirm it with --source.*'peer'"),
         ("Account,TargetUserName,Computer,ts", "CORP\\{a},{a},{b},{t}", "the same node.*--target.*'Computer'"),

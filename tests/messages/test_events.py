@@ -125,3 +125,16 @@ def test_what_the_registry_could_not_decode_is_malformed_for_that_cause():
 )
 def test_the_paths_that_messages_do_have_are_listed_on_one_line(message, expected):
     assert expected in describe_paths([None, message, b"{"])
+
+
+@pytest.mark.parametrize(
+    ("times", "flag"),
+    [
+        ({"at": 20240105093000}, "at"),
+        ({"at": "20240105093000"}, "at"),
+        ({"day": "5 Jan 2024", "at": "9:30"}, "day+at"),
+        ({"at (UTC+9)": "2024-01-05 09:30"}, "at (UTC+9)"),
+    ],
+)
+def test_a_time_may_be_compact_or_in_two_fields_as_in_a_file(times, flag):
+    assert rows(decode(GOOD | times, time=flag, timezone="Asia/Tokyo"))[0][2] == 1_704_414_600

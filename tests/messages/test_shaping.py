@@ -76,6 +76,13 @@ def test_targets_are_split_then_renamed_and_keep_their_network_and_count():
     assert [(each.origin, each.reason) for each in decoded.rejections] == [(100, "bad_id"), (101, "bad_id")]
 
 
+def test_cells_are_split_alike_however_many_parts_they_have_together():
+    cells = [";".join(f"{row}-{part}" for part in range(row * 500)) or "one" for row in range(20)] * 2
+    cells += [cell.replace("-", "+") for cell in cells]
+    decoded = decode(*(GOOD | {"target": cell} for cell in cells), split=";")
+    assert decoded.batches[""].target.to_list() == ";".join(cells).split(";")
+
+
 def test_a_rule_can_make_a_node_of_a_marker():
     assert decode(GOOD | {"source": "None"}).rejections[0].reason == "bad_id"
     assert rows(decode(GOOD | {"source": "None"}, rename=("^None$=>nobody",)))[0][0] == "nobody"

@@ -17,8 +17,9 @@ _CEF_KEY = re.compile(r"(?<![^\s])([\w.]++)=")
 _CEF_HEADER = "version vendor product product_version class name severity".split()  # noqa: SIM905
 _SYSLOG = re.compile(
     r"(?:<\d{1,3}>(?:1 )?)?(?:(?P<syslog_time>[A-Z][a-z]{2} {1,2}\d\d? (?:\d{4} )?\d\d:\d\d:\d\d(?:\.\d++)?"
-    r"|\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d:\d\d\S*+) ++(?:(?P<syslog_host>[\w.:-]++) ++)?)?"
+    r"|\d{4}[-/]\d\d[-/]\d\d[T ]\d\d:\d\d:\d\d(?:[.,]\d++)?(?:Z|[+-][\d:]++)?) ++(?:(?P<syslog_host>[\w.:-]++) ++)?)?"
 )
+_TAG = re.compile(r"(?:std(?:out|err) [FP] |\S++ [^\s:]++: )?")  # of a container runtime, or syslog's host and program
 _LEAST_PAIRS = 3  # a source, a target, and something more: prose can hold fewer
 
 
@@ -138,11 +139,14 @@ LINE_LAYOUTS: dict[str, LineLayout] = {
 
 def line_layout(line: str) -> tuple[str, Record] | None:
     """Return the name of the first layout that reads a line, and its record."""
-    if " " in line or "=" in line:
-        for name, layout in LINE_LAYOUTS.items():
-            if (record := layout(line)) is not None:
-                return name, record
-    return None
+    if " " not in line and "=" not in line:
+        return None
+    texts = [line]
+    if (header := _SYSLOG.match(line)) and header["syslog_time"]:  # a collector may have put it before any layout
+        rest = line[header.end("syslog_time") :].lstrip()
+        texts.append(_TAG.sub("", rest, count=1))
+    found = ((name, layout(text)) for text in texts for name, layout in LINE_LAYOUTS.items())
+    return next(((name, record) for name, record in found if record is not None), None)
 
 
 def parse_line(line: str) -> Any:

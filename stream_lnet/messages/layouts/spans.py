@@ -53,7 +53,7 @@ class SpanJoiner:
         by_id = {(span.trace, span.id): span for span in spans}
         answered = set()
         for span in spans:
-            if (parent := _parent(span, by_id)) and parent.service != span.service:
+            if (parent := _parent(span, by_id)) and (parent.service != span.service or span.kind in _INCOMING):
                 answered.add((parent.trace, parent.id))
         due = len(self._waiting) if last else len(self._waiting) - WINDOW
         ready, self._waiting = self._waiting[:due], self._waiting[due:]

@@ -1,0 +1,51 @@
+"""What a layout or a shaping flag costs the decoder, in CPU time for each event, against plain messages.
+
+python -m benchmarks.speed.layouts
+"""
+
+import json
+import time
+
+import numpy as np
+
+from benchmarks.report import print_head, print_row
+from stream_lnet.messages.events import EventDecoder
+from stream_lnet.messages.fields import Fields
+
+EVENTS, NODES, REPEATS = 15_000, 1000, 5  # about one fetch of a partition
+
+
+def rate(fields, messages):
+    decoder, values, seconds = EventDecoder(fields), [message.encode() for message in messages], []
+    for _ in range(REPEATS + 1):  # the first may compile
+        begun = time.process_time()
+        decoded = decoder.decode(values, range(len(values)))
+        seconds.append(time.process_time() - begun)
+    if len(decoded.batches[""]) != EVENTS:
+        raise SystemExit(f"only {len(decoded.batches['']):,} events were read")
+    return EVENTS / min(seconds)
+
+
+def main():
+    pairs = np.random.default_rng(0).integers(0, NODES, (EVENTS, 2))
+    events = [{"source": f"n{a}", "target": f"n{b}", "time": 1.7e9 + row / 100} for row, (a, b) in enumerate(pairs)]
+    plain = list(map(json.dumps, events))
+    cases = {
+        "plain": (Fields(), plain),
+        "--split and --rename": (Fields(split=";", rename=("host", "lower")), plain),
+        "--where": (Fields(where=("kind!=ping",)), plain),
+        "500 records in an object": (
+            Fields(),
+            [json.dumps({"records": events[at : at + 500]}) for at in range(0, EVENTS, 500)],
+        ),
+        "CloudEvents": (Fields(), [json.dumps({"specversion": "1.0", "data": event}) for event in events]),
+        "key=value": (Fields(), [" ".join(f"{key}={value}" for key, value in event.items()) for event in events]),
+    }
+    rates = {name: rate(*case) for name, case in cases.items()}
+    print_head("Messages", "Events a CPU-second", "Times the cost of plain")
+    for name, each in rates.items():
+        print_row(name, f"{each:,.0f}", f"{rates['plain'] / each:.1f}")
+
+
+if __name__ == "__main__":
+    main()
