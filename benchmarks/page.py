@@ -7,7 +7,9 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from collections import deque
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +24,12 @@ from stream_lnet.web.board import Board
 from stream_lnet.web.report import write_report
 
 SKIPPED = 3  # bins in which the kernels are loaded
+TRACED = 4  # further bins, after a restore, over which memory is traced
 
 
-def main(nodes: int = 30, events: int = 300, bins: int = 4000) -> None:
+def main(nodes: int = 30, events: int = 300, bins: int = 3200) -> None:
     first = Communities.random(nodes=nodes, groups=4)
-    stream = Simulation([Phase(0, first), Phase(bins * 3 // 4, first.regroup())], bins, events, bin_width=60.0)
+    stream = Simulation([Phase(0, first), Phase(bins * 3 // 4, first.regroup())], bins + TRACED, events, bin_width=60.0)
     board_module.WHOLE_ROOM = 0  # the room of one network among a thousand
     engine, board, spent = Engine(EngineSettings(bin_width=60), insight=True), Board(kept=True), dict[str, float]()
 
@@ -39,8 +42,8 @@ def main(nodes: int = 30, events: int = 300, bins: int = 4000) -> None:
         return call
 
     detector.insight_of = timed("insight", detector.insight_of)
-    stored, written = dict[str, bytes](), 0
-    for index, batch in enumerate(simulated_batches(stream)):
+    batches, stored, written = simulated_batches(stream), dict[str, bytes](), 0
+    for index, batch in enumerate(islice(batches, bins)):
         for update in timed("engine", lambda batch: (engine.add(batch), list(engine.advance()))[1])(batch):
             timed("history", board.keeper.keep)(update)
             timed("history", board.on_update)(update)
@@ -55,7 +58,12 @@ def main(nodes: int = 30, events: int = 300, bins: int = 4000) -> None:
     restored = Board(kept=True)
     restored.keeper.restore("", {name: bytes(bytearray(part)) for name, part in stored.items()})
     restored.on_embeddings("", engine.embeddings())
+    for batch in batches:
+        engine.add(batch)
+        deque(map(restored.keeper.keep, engine.advance()), 0)
     memory = tracemalloc.get_traced_memory()[0]
+    restored.keeper.forget("")
+    memory -= tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     print(f"memory {memory:,} B, stored {sum(map(len, stored.values())):,} B, written {written // bins:,} B a dump")
     with tempfile.TemporaryDirectory() as folder:

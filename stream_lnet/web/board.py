@@ -18,6 +18,7 @@ from stream_lnet.web.incidents import alert_of
 from stream_lnet.web.nodes import NodeTable
 from stream_lnet.web.parts import UnreadablePart
 from stream_lnet.web.timeline import Timeline
+from stream_lnet.web.traffic import Traffic
 
 MAX_NETWORKS = 1000  # past this, the one that has been quiet longest leaves the board, unless its history is kept
 DATED_FROM = 1e8  # as Unix seconds this is 1973; clocks that count from zero rarely get so far
@@ -125,7 +126,17 @@ class Board:
         with self._lock:
             history = self._touch(update.network)
             room = max(WHOLE_ROOM // len(self._histories), NODE_ROOM * int(update.nodes), LEAST_ROOM)
-            history.add(update, min(room, MOST_ROOM))
+            try:
+                history.add(update, min(room, MOST_ROOM))
+            except Exception as error:
+                if not self._kept:
+                    raise
+                # A restart would replay this update and fail again, and detection matters more than its picture.
+                _log.exception("network %r: the page's history failed, and starts afresh", update.network)
+                fresh = self._histories[update.network] = History()
+                fresh.nodes, fresh.lost = history.nodes, f"it failed with {error!r}"
+                fresh.incidents.adopt([Alert(**alert) for alert in history.incidents.open()])
+                fresh.add(replace(update, insight=None), LEAST_ROOM)
 
     def dump(self, network: str, known: Container[str]) -> dict[str, bytes | None]:
         with self._lock:
@@ -228,17 +239,17 @@ class Board:
         with self._lock:
             return self._histories[name].incidents.story(alert) if name in self._histories else None
 
+    def names(self, name: str) -> dict[str, Any] | None:
+        """The nodes that can be looked up, whether or not they are still on the map."""
+        return {"names": traffic.names()} if (traffic := self._traffic(name)) else None
+
     def node(self, name: str, node: str) -> dict[str, Any] | None:
         """The events of one node over time, by partner."""
-        with self._lock:
-            traffic = copy.copy(self._histories[name].traffic) if name in self._histories else None
-        return traffic.of_node(node) if traffic else None
+        return traffic.of_node(node) if (traffic := self._traffic(name)) else None
 
     def traffic(self, name: str, cells: int, changes: Sequence[float] = ()) -> dict[str, Any] | None:
         """As `node`, for all nodes at once, in about so many counts."""
-        with self._lock:
-            traffic = copy.copy(self._histories[name].traffic) if name in self._histories else None
-        return traffic.of_all(cells, changes) if traffic else None
+        return traffic.of_all(cells, changes) if (traffic := self._traffic(name)) else None
 
     def map(self, name: str) -> dict[str, Any] | None:
         """The node map of one network."""
@@ -247,6 +258,10 @@ class Board:
                 return None
             points = history.nodes.points()
         return history.layout.view(points)
+
+    def _traffic(self, name: str) -> Traffic | None:
+        with self._lock:
+            return copy.copy(self._histories[name].traffic) if name in self._histories else None
 
     def _count(self, name: str, figures: Figures) -> None:
         self._figures[name], self._last_heard = figures, time.monotonic()

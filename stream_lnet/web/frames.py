@@ -61,13 +61,19 @@ def compact(frames: Sequence[Frame]) -> list[Frame]:
     """Return the frames over one list of the names that they use."""
     if not (frames := with_same_names(frames)):
         return []
-    used = np.zeros(len(frames[0].names) + 1, bool)
-    used[np.concatenate([ends for frame in frames for ends in (frame.source, frame.target)])] = True
-    if used[:-1].all():
+    if (used := used_names(frames)).all():
         return frames
-    codes = np.append(np.cumsum(used[:-1]) - 1, OTHERS).astype(np.int32)
-    names = [frames[0].names[place] for place in np.flatnonzero(used[:-1]).tolist()]
+    codes = np.append(np.cumsum(used) - 1, OTHERS).astype(np.int32)
+    names = [frames[0].names[place] for place in np.flatnonzero(used).tolist()]
     return [_recoded(frame, names, codes) for frame in frames]
+
+
+def used_names(frames: Sequence[Frame]) -> NDArray[np.bool_]:
+    """Return which names have events in frames that share one list of them."""
+    used = np.zeros(len(frames[0].names) + 1, bool)  # the last is for `OTHERS`
+    for frame in frames:
+        used[frame.source] = used[frame.target] = True
+    return used[:-1]
 
 
 def _recoded(frame: Frame, names: Sequence[str], codes: Nodes) -> Frame:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress, groupby
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,13 @@ class Traffic(Archive[Frame]):
         for node in pooled[np.argsort(roles[pooled], kind="stable")][:MOST_REPLICAS].tolist():
             members.setdefault(roles[node], []).append(self.window.insight.names[node])
         return list(members.values())
+
+    def names(self) -> list[str]:
+        """Return every node that has events in this history."""
+        found: dict[str, None] = {}
+        for _, run in groupby(self.frames(), lambda frame: id(frame.names)):
+            found |= dict.fromkeys(compress((alike := list(run))[0].names, frames.used_names(alike)))
+        return list(found)
 
     def of_node(self, name: str) -> dict[str, Any]:
         """Return the table of one node's events."""

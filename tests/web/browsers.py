@@ -32,7 +32,7 @@ def wait_until(condition, what):
     while not (value := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"gave up waiting for {what}")
-        time.sleep(0.05)
+        time.sleep(0.1)
     return value
 
 

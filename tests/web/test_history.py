@@ -94,6 +94,14 @@ def test_an_unreadable_history_is_reported_and_does_not_stop_the_service(harm, c
     assert cause in caplog.text
 
 
+def test_a_fault_in_the_history_is_reported_and_keeps_the_open_incidents(caplog):
+    board = Board(kept=True)
+    board.keeper.keep(update(11, alerts=[alert(10)]))
+    board.keeper.keep(update(12, alerts=[alert(11)], insight=Insight.of_bin(12, ["a"], [0, 0], [0], None)))
+    assert "starts afresh" in caplog.text
+    assert [each["id"] for each in board.overview()["networks"][0]["open"]] == ["change-10", "change-11"]
+
+
 def test_a_checkpoint_without_history_shows_its_warm_up_and_open_incidents():
     board = restored({})
     board.on_restored("", 1.0, 9, [alert(10)])

@@ -60,6 +60,7 @@ def plotted(page, selector):
 
 def test_from_an_incident_to_a_node_and_back(page, open_either):
     board = shop.board_at()
+    board.on_embeddings("", grouped(["checkout", "cart"]))  # the others have left the map
     [incident] = board.history("")["alerts"]
     open_either(board, f"#network=&alert={incident['id']}")
     page.expect("#incident-head .badge", "over", incident["severity"])
@@ -91,8 +92,10 @@ def test_from_an_incident_to_a_node_and_back(page, open_either):
 
     page.back()
     page.expect("#incident h2", "Traffic was rerouted")
-    page.type("#search", "CAT\n")
-    page.expect("#node h2", "catalog")
+    page.type("#search", "SEAR")
+    page.expect("#matches a", "search")
+    page.keys("\n")
+    page.expect("#node h2", "search")
     for link, title in [
         ("alert=nothing", "Unknown alert"),
         ("network=&node=nobody", "Unknown node"),

@@ -5,10 +5,10 @@ const POLL_MS = 1000;
 class Page {
   constructor() {
     const draw = () => this.draw();
-    this.feeds = Object.fromEntries(["history", "map", "incident", "node"].map((view) => [view, new Feed(view, draw)]));
+    this.feeds = Object.fromEntries(["history", "map", "incident", "node", "names"].map((view) => [view, new Feed(view, draw)]));
     this.timeline = new TimelineChart((alert) => location.assign(this.links.to({ alert })));
     this.map = new NodeMap((node) => location.assign(this.links.to({ node })));
-    Object.assign(this, { incident: new IncidentView(), node: new NodeView(), search: new Search(), link: readLink() });
+    Object.assign(this, { incident: new IncidentView(), node: new NodeView(), search: new Search(draw), link: readLink() });
     byId("network").onchange = ({ target }) => location.assign(new Links(this.overview.networks[target.selectedIndex].name).to());
     byId("new-only").onchange = byId("node-span").onchange = matchMedia("(prefers-color-scheme: dark)").onchange = draw;
     addEventListener("hashchange", () => this.follow(readLink()));
@@ -61,7 +61,7 @@ class Page {
       drawAlertList(history, alerts, chosen, context);
       this.timeline.draw(history, alerts, chosen, clock);
       this.map.draw(nodes, marked, why, this.links);
-      this.search.offer(nodes, history, this.links);
+      this.search.offer(nodes, this.search.box.value ? get("names") : null, history, this.links);
     }
     this.drawConnection();
   }

@@ -52,7 +52,7 @@ function callGraphs({ before, after, calls: given }, clock, linkTo) {
   const keys = [["bad", "line", "New, or more than doubled"], ["info", "line", "Less than half"], ["info", "dashes", "Gone"], ["plain", "line", "Much the same"]];
   return [
     element("div.graphs", {}, graph("before", "Before", before), graph("after", "After", after)),
-    element("div.legend", {}, keys.map(([tone, shape, label]) => key(shape, themeColour(tone), label))),
+    element("div.legend", {}, keys.map(([tone, shape, label]) => key(shape, themeColour(tone), label)), element("span", {}, "A node's number is the sum of its lines.")),
   ];
 }
 

@@ -10,7 +10,7 @@ async function load(view, parameters = {}) {
     if (view === "overview") return REPORT.overview;
     const views = REPORT.views.find(({ name }) => name === parameters.network);
     if (view === "incident") return views.stories.find(({ alert }) => alert.id === parameters.alert) ?? null;
-    return view === "node" ? views.traffic : views[view];
+    return view === "node" || view === "names" ? views.traffic : views[view];
   }
   const response = await fetch(`view/${view}?${new URLSearchParams(parameters)}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
   if (response.status === 404) return null;

@@ -160,7 +160,7 @@ class NodeMap {
       return x >= 0 && y >= 0 && x <= canvas.clientWidth && y <= canvas.clientHeight;
     };
     const [all, marked] = [this.where(visible), this.marked.filter(visible)];
-    const radius = Math.max(0.8, Math.min(4.5, 70 / Math.sqrt(all.length)));
+    const radius = Math.max(0.8, Math.min(4.5, 110 / Math.sqrt(all.length)));
     for (const number of new Set(this.nodes.group)) {
       this.paintDots(pen, all.filter((point) => this.nodes.group[point] === number), radius, `${colourOf(number)}d0`);
     }

@@ -1,6 +1,6 @@
 // One node: its traffic, its partners before and after any time, its role and its incidents.
 
-const LISTED_PARTNERS = 30;
+const LISTED_PARTNERS = 200;
 const LISTED_REPLICAS = 50;
 const OTHERS = -1; // in place of a partner: all those too light to be kept
 
@@ -125,7 +125,9 @@ class NodeView {
     const rest = partners.length - LISTED_PARTNERS;
     refill(byId("partners"), [spans, partners, partial, links], () => [
       element("p.note", {}, `Events a bin, the most changed first. Before: ${before}. After: ${after}.`),
-      partners.length ? comparisonTable(partners.slice(0, LISTED_PARTNERS).map(row), ["Partner", "Before", "After"]) : element("p.empty", {}, "No events around this time."),
+      partners.length
+        ? element("div.scroll", {}, comparisonTable(partners.slice(0, LISTED_PARTNERS).map(row), ["Partner", "Before", "After"]))
+        : element("p.empty", {}, "No events around this time."),
       rest > 0 && element("p.note", {}, `And ${amount(rest)} more, which changed less.`),
       partial && element("p.note", {}, "Only the heavy pairs and the busiest nodes are kept of this time, so some events may be missing."),
     ]);

@@ -3,24 +3,26 @@
 const LISTED_MATCHES = 8;
 
 class Search {
-  constructor() {
+  constructor(onInput) {
     Object.assign(this, { box: byId("search"), inputs: [], names: [], lowered: [], found: [] });
-    this.box.oninput = () => this.find();
+    this.box.oninput = () => {
+      onInput();
+      this.find();
+    };
     this.box.onkeydown = ({ key }) => {
       if (key === "Escape") this.close();
-      // A node that has left the map may still be in the history, under its exact name.
       if (key === "Enter" && this.box.value) location.assign(this.links.to({ node: this.found[0] ?? this.box.value }));
     };
     addEventListener("hashchange", () => this.close());
     byId("matches").onclick = () => setTimeout(() => this.close());
   }
 
-  /** Searches the nodes of the map, the busiest first, and then those that only alerts name. */
-  offer(map, history, links) {
+  /** Searches the nodes of the map, the busiest first, and then those that have left it. */
+  offer(map, past, history, links) {
     this.links = links;
     byId("finder").hidden = !history;
-    if (map === this.inputs[0] && history === this.inputs[1]) return;
-    Object.assign(this, { inputs: [map, history], names: null });
+    if ([map, past, history].every((input, place) => input === this.inputs[place])) return;
+    Object.assign(this, { inputs: [map, past, history], names: null });
     this.find();
   }
 
@@ -30,11 +32,11 @@ class Search {
   }
 
   find() {
-    const [query, [map, history]] = [this.box.value.trim().toLowerCase(), this.inputs];
+    const [query, [map, past, history]] = [printable(this.box.value).trim().toLowerCase(), this.inputs];
     byId("matches").hidden = !query;
     if (!query) return;
     if (!this.names) {
-      this.names = [...new Set([...(map?.names ?? []), ...(history?.alerts.flatMap(namedIn) ?? [])])];
+      this.names = [...new Set([...(map?.names ?? []), ...(past?.names ?? []), ...(history?.alerts.flatMap(namedIn) ?? [])])];
       this.lowered = this.names.map((name) => printable(name).toLowerCase());
     }
     const places = [...this.names.keys()].filter((place) => this.lowered[place].includes(query));
