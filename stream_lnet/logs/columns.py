@@ -162,7 +162,7 @@ def _time_by_content(choice: Choice, clocks: list[Column]) -> Column:
     if len(candidates) > 1 and candidates is not numbers:
         candidates = [column for column in candidates if not column.is_constant] or candidates
         if len(hinted := [column for column in candidates if hints_at(column.name, "time")]) > 1:
-            hinted = [column for column in hinted if re.search("start|first|begin", column.name.lower())]
+            hinted = [column for column in hinted if re.search("start|first|begin|sent", column.name.lower())]
         if len(hinted) == 1:
             choice.doubts.append(f"took {hinted[0].label} of several columns of times; --time chooses another.")
             candidates = hinted

@@ -33,7 +33,10 @@ def take_ends(choice: Choice) -> None:
             choice.take(role, tied[0], _reason(tied[0], named[role]))
     _take_rest(choice)
     source, target = (choice.taken[role] for role in ENDS)
-    loose = any((found := role_of(each.name)) and found[1] >= _LOOSE_TIER for each in (source, target))
+    loose = any(
+        (found := role_of(each.name)) and found[1] >= _LOOSE_TIER
+        for each in (source, target, *(column for role in ENDS for _, column in fit[role]))
+    )
     for role in ENDS:
         if role not in choice.given:
             rivals = [column for _, column in fit[role] if column in choice.free() and not column.is_constant]

@@ -23,6 +23,7 @@ _CLOCK = (
     r"\s*(?:\([a-z ]*\)|\[[a-z_/]*\]|utc\b)?"
 )
 _SPELLED = f"^(?P<before>.*?){_CLOCK}(?P<after>.*)$"
+_DOT_NET = r"^/date\((-?[0-9]{1,14})(?:[+-][0-9]{4})?\)/$"  # Unix milliseconds, as PowerShell's JSON has them
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday".split()  # noqa: SIM905
 _FILLERS = {"st", "nd", "rd", "th", "of", "at", "t", "年", "月", "日", "년", "월", "일"}
@@ -44,6 +45,7 @@ class SpelledTimes:
     def __init__(self, cells: pl.Series, timezone: str | None) -> None:
         self._timezone = timezone
         text = cells.str.normalize("NFKC").str.strip_chars().str.to_lowercase()
+        self._dot_net = text.str.extract(_DOT_NET).cast(pl.Float64, strict=False).to_numpy() / 1000
         parts = text.str.extract_groups(_SPELLED).struct.unnest()
         day_text = (parts["before"] + " " + parts["after"]).fill_null(text).fill_null("?").str.strip_chars()
         distinct = day_text.unique(maintain_order=True)
@@ -69,7 +71,8 @@ class SpelledTimes:
         ]
         micros = np.where(self.clock_only, 0, np.array(starts)[self._day_of_row]) * 1e6 + self._clock
         wall = pl.Series(micros - self._offset * 1e6, nan_to_null=True).cast(pl.Int64).cast(pl.Datetime("us"))
-        return np.where(self._local & ~self.clock_only, to_seconds(wall, timezone=self._timezone), to_seconds(wall))
+        seconds = np.where(self._local & ~self.clock_only, to_seconds(wall, timezone=self._timezone), to_seconds(wall))
+        return np.where(np.isnan(seconds), self._dot_net, seconds)
 
 
 @lru_cache(maxsize=4096)

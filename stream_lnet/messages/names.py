@@ -12,7 +12,7 @@ _TIERS = {
         "user customer buyer author actor visitor account",
     ),
     "target": (
-        "target tgt dst dest destination to recipient receiver",
+        "target tgt dst dest destination to recipient receiver recipients torecipients targets",
         "callee payee server resp resph tonode node2 nodeb v j alter tail end endstation",
         "item product movie seller merchant page song track",
     ),
@@ -29,7 +29,7 @@ _TIER_OF = {
 }
 _TWO_SIDED_TIER = 2  # users and items are different things
 _ID_ENDING = re.compile(
-    r"(?:node|user|account|station|pod|host|service|workload|principal|display|alternate|email|ip|ipv[46]|nt){0,2}"
+    r"(?:node|user|account|station|pod|host|service|workload|principal|display|alternate|endpoint|email|address|ip|ipv[46]|nt){0,2}"
     r"(?:id|ips?|name|addr|address(?:es)?|emails?|host|node|user|account|service|workload|pod|app)$"
 )
 # Names that often hold a node, but do not say which end: they are suggested, and never taken unasked.
@@ -41,8 +41,11 @@ _HINTS = {
         r"(?:computer|host|resource|app|application|service|url|path|domain|query)(?:display)?(?:name)?$"
     ),
 }
-_STAMP_ENDING = re.compile(r"(?:time|timestamp|date|start|first|seen|begin|generated)(?:utc|ms|unixnano)?$")
+_STAMP_ENDING = re.compile(
+    r"(?:time|timestamp|date|start|first|seen|begin|generated)(?:utc|[mun]s|(?:milli)?seconds|unixnano)?$"
+)
 _LONGEST = 200  # characters of a name that can mean something
+_ADDRESS_FIRST = re.compile(r"^ip(?:v[46])?(?=src|dst|source|dest)")  # as in NetFlow's IPV4_SRC_ADDR
 _TIME_ENDING = re.compile(r"(?:utc|local|s|ms|us|ns|sec|seconds|millis)$")
 
 
@@ -66,6 +69,8 @@ def _role_of(name: str) -> tuple[str, float] | None:
             role, tier = _TIER_OF.get(key[:end], ("", 0))
             if role in roles and ending.match(key, end):
                 return role, tier + (0.25 if key.endswith(("id", "ip")) else 0.4)
+    if (rest := _ADDRESS_FIRST.sub("", key)) != key and (inner := _role_of(rest)) and inner[0] in ("source", "target"):
+        return inner[0], int(inner[1]) + 0.3
     if "." in name and (inner := role_of(name.partition(".")[2])):  # a nested field
         return inner[0], inner[1] + (0.001 if inner[1] % 1 > 0.42 else 0.45)
     return None
@@ -74,6 +79,11 @@ def _role_of(name: str) -> tuple[str, float] | None:
 def hints_at(name: str, role: str) -> bool:
     """Whether a name that does not give a role is still worth a look for it."""
     return (_STAMP_ENDING if role == "time" else _HINTS[role]).search(plain(name)) is not None
+
+
+def suggests_time(name: str) -> bool:
+    """Whether a field's name says, or hints, that it holds a time."""
+    return (role_of(name) or ("",))[0] == "time" or hints_at(name, "time")
 
 
 def roles_named(cells: Sequence[str]) -> set[str]:

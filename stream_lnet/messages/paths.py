@@ -13,7 +13,7 @@ Wanted = Sequence[tuple[str, Path]]  # a name for each path, and the path
 Match = dict[str, Any]  # by name; what is not found is left out
 
 UNSURE: Any = object()
-WHOLE = "network"  # the name under which an array is not gone through
+_SINGLE = ("time", "clock", "count", "network")  # under these names, an array at a path's end is one value
 GATHERED = "where"  # names that start so get all the values of an array at once, unless another path shares it
 
 _LISTED_DEPTH, _LISTED_ITEMS = 8, 5  # of the objects, and of each array, whose paths are listed
@@ -45,7 +45,7 @@ def matches(value: Any, wanted: Wanted, budget: Budget) -> list[Match]:
     """
     budget.spend(STEP)
     is_list = type(value) is list
-    here = {name: value for name, path in wanted if not path and (not is_list or _is_one(name, value))}
+    here = {name: value for name, path in wanted if not path and (not is_list or name in _SINGLE)}
     if len(here) == len(wanted):
         return [here]
     wanted = [each for each in wanted if each[0] not in here]
@@ -86,10 +86,6 @@ def leaves(value: Any, path: Path = ()) -> Iterator[tuple[str, Any]]:
             yield from leaves(each, path)
     else:
         yield ".".join(path), value
-
-
-def _is_one(name: str, array: list[Any]) -> bool:
-    return name == WHOLE or (name == "time" and time_text(array) is not None)
 
 
 def _step(value: dict[str, Any], path: Path, budget: Budget) -> tuple[str, Path] | None:

@@ -1,5 +1,6 @@
 """From parsed values to rows of cells: the one path that the records of files and of topics take."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -25,6 +26,7 @@ NO_PARENT = (
 )
 _LEFT_OUT: Row = ()
 _NEEDED = ("source", "target", "time")
+_LONGEST_NAME = 1000  # characters kept of a service, which many spans may share; an id may not have so many
 _BLOCK_WORK = 4 << 20  # rows are turned into columns before they take more memory than about this many characters
 
 
@@ -112,14 +114,16 @@ class Picker:
 
     def pick_edges(self, spans: SpanJoiner, out: Picked, last: bool) -> None:
         """Add the rows of the spans that can be joined by now."""
+        orphans = Counter[int]()
         for origin, edge in spans.edges(last):
             if edge is ORPHAN:
-                out.faults.append(Fault(origin, "no_parent", NO_PARENT))
+                orphans[origin] += 1
             elif edge is LEFT_OUT:
                 out.filtered += 1
-            else:  # a name that is longer than an id may be is refused all the same
-                edge |= {end: edge[end][:1000] for end in ("source", "target") if type(edge[end]) is str}
-                self.pick(edge, origin, 1000, out, spans)
+            else:
+                edge |= {end: edge[end][:_LONGEST_NAME] for end in ("source", "target") if type(edge[end]) is str}
+                self.pick(edge, origin, _LONGEST_NAME, out, spans)
+        out.faults += [Fault(origin, "no_parent", NO_PARENT, events) for origin, events in orphans.items()]
 
     def is_event(self, record: Record, budget: Budget) -> bool:
         """Whether a record has a source, a target and a time, as far as there are paths for them."""

@@ -207,6 +207,16 @@ EXPORTS = {
     "fortigate.log": Export(
         text('<189>date={m:%F} time={m:%T} devname="edge fw" srcip={x} srcport=4{n} dstip={y} action="accept"'), IPS
     ),
+    "fortigate-local.log": Export(text('date={m:%F} time=11:{m:%M:%S} tz="+0100" srcip={x} dstip={y}'), IPS),
+    "netflow.csv": Export(
+        text(
+            "{x},4{n},{y},{t}900,{t}000",
+            "IPV4_SRC_ADDR,L4_SRC_PORT,IPV4_DST_ADDR,LAST_SWITCHED,FLOW_START_MILLISECONDS\n",
+        ),
+        IPS,
+        whole=True,
+    ),
+    "ocsf.json": Export(lines(lambda c: {"time": c.t, "src_endpoint": {"ip": c.x}, "dst_endpoint": {"ip": c.y}}), IPS),
     "iptables.log": Export(text("{iso} gw kernel: [12.5] [UFW BLOCK] IN=eth0 OUT= SRC={x} DST={y} SPT=4 DF"), IPS),
     "cef.log": Export(
         text(r"Mar 20 10:00:00 fw CEF:0|Acme|Wall\|2|1.0|100|let in|3|rt={t}000 src={x} msg=a \= b c dst={y}"), IPS
@@ -298,6 +308,16 @@ EXPORTS = {
         options=AUDIT,
         whole=True,
     ),
+    "mailbox.json": Export(
+        lines(
+            lambda c: {
+                "sentDateTime": c.iso,
+                "from": {"emailAddress": {"address": c.a}},
+                "toRecipients": [{"emailAddress": {"address": c.b}}],
+            }
+        )
+    ),
+    "powershell.json": Export(lines(lambda c: {"Sender": c.a, "Recipients": [c.b], "Received": f"/Date({c.t}000)/"})),
     "mail.csv": Export(
         table("Date,From,To", lambda c: [f"{c.m:%a, %d %b %Y %T %z}", f"{c.a}@x.org", f" {c.b}@x.org; "]),
         ("{a}@x.org", "{b}@x.org"),
@@ -426,5 +446,7 @@ EXPORTS = {
     "calls.csv.zst": Export(
         b"".join(map(zstandard.compress, [b"src,dst,ts\n", text("{a},{b},{t}").encode()])), whole=True
     ),
+    "columns.json": Export(json.dumps({key: [plain(c)[key] for c in CALLS] for key in plain(CALLS[0])})),
+    "pandas.json": Export(json.dumps({key: {c.n: plain(c)[key] for c in CALLS} for key in plain(CALLS[0])})),
     "ratings.dat": Export(text("{a}::{b}::5::{t}"), options={"source": "1", "target": "2"}, whole=True),
 }

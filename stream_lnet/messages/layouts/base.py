@@ -31,3 +31,8 @@ class Contents:
 
 
 Layout = Callable[[Record, Query], Contents | None]  # None: the object is not of this layout
+
+
+def is_array_of(value: Any, kind: type) -> bool:
+    """Whether a value is an array whose first element has this type."""
+    return type(value) is list and bool(value) and type(value[0]) is kind

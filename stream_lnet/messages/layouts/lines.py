@@ -13,6 +13,7 @@ _QUOTED = r'"((?:[^"\\]++|\\.)*+)"'
 _KEY = r"[A-Za-z_@][\w.@-]*+"
 _PAIR = re.compile(rf"(?<![^\s\[])({_KEY})=(?:{_QUOTED}|(\S*+))")
 _TIGHT_PAIR = re.compile(rf"(?<![^\s,;|])({_KEY})=(?:{_QUOTED}|([^,;|]*+))")
+_OFFSET = re.compile(r"[+-]\d{4}")
 _CEF_KEY = re.compile(r"(?<![^\s])([\w.]++)=")
 _CEF_HEADER = "version vendor product product_version class name severity".split()  # noqa: SIM905
 _SYSLOG = re.compile(
@@ -69,6 +70,8 @@ def key_values(line: str) -> Record | None:
     found: Record = {}
     for key, quoted, bare in pairs:
         found.setdefault(key, re.sub(r'\\(["\\])', r"\1", quoted) if quoted else bare.rstrip(",;"))
+    if _OFFSET.fullmatch(found.get("tz", "")) and "date" in found and "time" in found:  # FortiGate's local time
+        found["time"] += found["tz"]
     return record | found
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from stream_lnet.messages.budget import FAILURE
 from stream_lnet.messages.layouts.base import LEFT_OUT, Contents, Query, Record
 from stream_lnet.messages.layouts.spans import Span
 from stream_lnet.messages.values import cell_text, time_text
@@ -66,6 +67,7 @@ def _otlp_spans(resources: list[Record], query: Query) -> Iterator[Span]:
         service = _text(common, "service.name")
         for scope in _objects(resource, "scopeSpans", "scope_spans", "instrumentationLibrarySpans"):
             for span in _objects(scope, "spans"):
+                query.budget.spend(FAILURE)  # a real span pays for this many times over
                 own, kind = _attributes(span, "attributes"), _text(span, "kind")
                 kind = _OTLP_KINDS.get(kind) or kind.lower().removeprefix("span_kind_")
                 yield Span(
@@ -91,6 +93,7 @@ def _otlp_records(resources: list[Record], query: Query) -> Iterator[Record]:
 
 
 def _jaeger_span(span: Record, trace: Record, processes: Record, query: Query) -> Span:
+    query.budget.spend(FAILURE)
     process = _object(span, "process") or _object(processes, _text(span, "processID"))
     tags = _attributes(span, "tags")
     references = sorted(_objects(span, "references"), key=lambda each: each.get("refType") == "FOLLOWS_FROM")

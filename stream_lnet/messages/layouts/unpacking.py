@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from stream_lnet.messages.budget import FAILURE, STEP
-from stream_lnet.messages.layouts import envelopes, traces
+from stream_lnet.messages.layouts import changes, envelopes, tables, traces
 from stream_lnet.messages.layouts.base import LEFT_OUT, Layout, Query, Record
 from stream_lnet.messages.layouts.lines import parse_line
 from stream_lnet.messages.layouts.spans import Span
@@ -17,11 +17,12 @@ LAYOUTS: dict[str, Layout] = {
     "Zipkin traces": traces.zipkin,
     "CloudEvents": envelopes.cloud_event,
     "Kafka Connect's JSON": envelopes.connect,
-    "a change feed, of which new rows count": envelopes.debezium,
-    "a binlog feed, of which new rows count": envelopes.binlog,
+    "a change feed, of which new rows count": changes.debezium,
+    "a binlog feed, of which new rows count": changes.binlog,
     "messages in base64": envelopes.cloud_message,
-    "Azure flow logs": envelopes.azure_flows,
-    "a table of results": envelopes.result_table,
+    "Azure flow logs": tables.azure_flows,
+    "a table of results": tables.result_table,
+    "a table of columns": tables.columns,
 }
 # Told by their shape alone, so tried only on an object that is no event.
 ENVELOPES: dict[str, Layout] = {"an array of records": envelopes.batch, "an envelope": envelopes.body}
@@ -75,7 +76,7 @@ def _object(value: Record, query: Query, seen: set[str], outer: Record | None) -
     record = outer | value if outer else value
     is_event = query.is_event(record)
     if query.guessing or not is_event:
-        query.budget.spend(FAILURE)
+        query.budget.spend(STEP if is_event else FAILURE)
         for name, layout in (LAYOUTS if is_event else LAYOUTS | ENVELOPES).items():
             if (contents := layout(value, query)) is not None:
                 seen.add(name)
