@@ -97,7 +97,9 @@ def of_topic(
     events = [event | {"network": name} if name else event for name, batch in batches for event in _events(batch, rows)]
     events.sort(key=lambda event: event["time"])
     span = min(batch.time[0] for _, batch in batches), max(batch.time[-1] for _, batch in batches)
-    flags = " ".join(filter(None, [fields.as_flags(), "--schema-registry URL" * bool(registry.schema_registry)]))
+    given = {name: value for name, value in vars(registry).items() if value}  # files may be named; secrets are no flags
+    words = [word for name, value in given.items() for word in (f"--{name.replace('_', '-')}", str(value))]
+    flags = f"{fields.as_flags()} {shlex.join(words)}".strip()
     return Preview(choice, events[:rows], total, span, all(map(is_date, span)), options.timezone, bad, "run", flags)
 
 

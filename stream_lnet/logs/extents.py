@@ -22,6 +22,9 @@ from stream_lnet.messages.text import quoted
 _ANY_AREA = 4_000_000  # cells, which take about 200 MB however few of them are filled
 _AREA_PER_CELL = 50  # a larger sheet must have a value in one cell of so many
 _CELL_RECORDS = range(2, 12)  # of xlsb: the types of the cells that have a value
+_XLS_SHEET = b"\x09\x08\x10\x00\x00\x06\x10\x00"  # the record that begins a worksheet
+_XLS_CELL = re.compile(rb"(?:\xfd\x00\x0a|\x03\x02\x0e|\x7e\x02\x0a|\x05\x02\x08)\x00(..)(.)\x00", re.DOTALL)
+_XLS_CELL_BYTES = 14
 
 _Attributes = dict[str, str]
 
@@ -44,12 +47,13 @@ class Extent:
 
 
 def refuse_stray_cells(name: str, data: bytes, sheet: str | None) -> None:
-    """Raise an error if a sheet that will be loaded is huge and nearly empty. An xls sheet is too small for that."""
-    if not data.startswith(b"PK"):
-        return
+    """Raise an error if a sheet that will be loaded is huge and nearly empty."""
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            extents = list(_extents(archive, sheet))
+        if data.startswith(b"PK"):
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                extents = list(_extents(archive, sheet))
+        else:
+            extents = list(_xls_extents(data))
     except (expat.ExpatError, ValueError, struct.error, RuntimeError, LookupError) as error:
         raise InputError(f"{name} is not a workbook that can be read, or needs a password: {error}") from None
     for extent in extents:
@@ -145,6 +149,15 @@ def _xlsb_extent(stream: IO[bytes], extent: Extent) -> Extent:
             elif kind in _CELL_RECORDS:
                 extent.add(row, struct.unpack_from("<I", body)[0] + 1)
     return extent
+
+
+def _xls_extents(data: bytes) -> Iterator[Extent]:
+    """The records are found by their marks, without the container's table of sectors. Sheets go by number."""
+    for number, sheet in enumerate(data.split(_XLS_SHEET)[1:], 1):
+        extent = Extent(str(number), cells=len(sheet) // _XLS_CELL_BYTES)  # for formulas and runs of numbers
+        for row, column in _XLS_CELL.findall(sheet):
+            extent.add(int.from_bytes(row, "little") + 1, column[0] + 1)
+        yield extent
 
 
 def _varint(stream: IO[bytes]) -> int:

@@ -14,6 +14,7 @@ from benchmarks.kafka_rig import create_topic
 from stream_lnet.cli.app import main
 from tests.cli.program import Done, run
 from tests.logs.exports import CALLS, EXPORTS, lines
+from tests.registry import rig
 
 RECIPES = re.findall(r"\| `stream-lnet (.*?)` \|", (Path(__file__).parents[2] / "docs" / "sources.md").read_text())
 
@@ -111,6 +112,18 @@ def test_messages_without_a_time_can_take_that_of_their_record(program, fill):
 def test_a_topic_in_confluents_wire_format_gets_one_line_that_names_the_flag(program, fill):
     (line,) = program("preview", *fill([b"\0\0\0\0\7\6web\10cart"] * 3), status=2).stderr.splitlines()
     assert "--schema-registry" in line
+
+
+def test_with_a_registry_the_fields_of_avro_messages_are_worked_out(program, fill):
+    schema = rig.record(caller="string", callee="string", ts={"type": "long", "logicalType": "timestamp-millis"})
+    with rig.MockRegistry() as registry:
+        number = registry.add(schema)
+        values = [rig.framed(number, rig.avro(schema, {"caller": c.a, "callee": c.b, "ts": c.m})) for c in CALLS]
+        place = fill([*values, values[0][:7]])
+        done = program("preview", *place, "--schema-registry", registry.url, "--rows", 100, "--json")
+    assert events(done) == EXPORTS["page.json"].events
+    assert "Bad rows: 1 (4.76% malformed)" in done.stderr
+    assert done.stderr.endswith(f"--source caller --target callee --time ts --schema-registry {registry.url}\n")
 
 
 def test_a_log_is_shown_with_its_reasons_its_bad_rows_and_its_flags(tmp_path):

@@ -45,6 +45,11 @@ def xlsb():
     return zipped(**{"[Content_Types].xml": "<x/>", "xl/worksheets/sheet1.bin": records})
 
 
+def xls():
+    sheet = struct.pack("<4H12x", 0x809, 16, 0x600, 0x10) + struct.pack("<5Hd", 0x203, 14, 65535, 255, 0, 1.0)
+    return b"\xd0\xcf\x11\xe0" + bytes(508) + sheet
+
+
 def test_a_stray_cell_in_the_last_row_and_column_is_refused_in_one_line_by_a_real_process(tmp_path):
     (tmp_path / "log.xlsx").write_bytes(xlsx(["XFD1048576"]))
     (line,) = run("replay", tmp_path / "log.xlsx", status=2).stderr.splitlines()
@@ -58,8 +63,9 @@ def test_a_stray_cell_in_the_last_row_and_column_is_refused_in_one_line_by_a_rea
         (xlsx(["XFD1048576"], in_notes=True), "XFD1048576"),
         (ods('<table:table-cell office:value-type="float" office:value="1"/>'), "XFD1048576"),
         (xlsb(), "XFD1048576"),
+        (xls(), "IV65536"),
     ],
-    ids=["two cells", "another sheet", "ods", "xlsb"],
+    ids=["two cells", "another sheet", "ods", "xlsb", "xls"],
 )
 def test_its_relatives_are_refused_too(tmp_path, data, cells):
     with pytest.raises(InputError, match=f"reaches to {cells}:"):
