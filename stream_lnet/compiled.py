@@ -1,5 +1,6 @@
 """How numerical code runs: compiled once, cached where possible, and on threads that do not change its result."""
 
+import gc
 import hashlib
 import os
 import sys
@@ -13,12 +14,32 @@ from types import ModuleType
 from typing import Any, Self, TypeVar
 
 import numba
+from numba.core import event
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _unkept: list[str] = []  # functions that every process has to compile anew
+
+
+class _Uncollected(event.Listener):
+    """Pauses the garbage collector while one of our functions compiles, where it would take a seventh of the time."""
+
+    _paused_for: Any = None  # numba compiles under one lock
+
+    def on_start(self, started: Any) -> None:
+        if gc.isenabled() and is_ours(started.data["dispatcher"]):
+            self._paused_for = started.data
+            gc.disable()
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data is self._paused_for:
+            self._paused_for = None
+            gc.enable()
+
+
+event.register("numba:compile", _Uncollected())
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -39,16 +60,16 @@ def is_kept() -> bool:
 
 
 def is_ours(dispatcher: Any) -> bool:
-    return bool(dispatcher.py_func.__module__.startswith(f"{__package__}."))
+    return bool(str(dispatcher.py_func.__module__).startswith(f"{__package__}."))
 
 
 @cache
 def _imports_digest(module: str) -> str:
-    """A digest of what compiled code takes in from other files: whole numbers, and modules of the same package."""
+    """A digest of what compiled code takes in from other files: numbers, and modules of the same package."""
     digest = hashlib.sha256()
     for value in list(vars(sys.modules[module]).values()):
-        if isinstance(value, int):
-            digest.update(b"%d," % value)
+        if isinstance(value, int | float):
+            digest.update(b"%a," % value)
         elif isinstance(value, ModuleType) and value.__name__.split(".")[0] == module.split(".")[0]:
             digest.update(Path(str(value.__file__)).read_bytes())
     return "_" + digest.hexdigest()[:8]

@@ -20,7 +20,6 @@ from scipy import special
 
 from stream_lnet.compiled import kernel
 from stream_lnet.messages.alerts import Scope
-from stream_lnet.stream.cadence import is_due
 from stream_lnet.stream.forecast.periods import WEEK
 from stream_lnet.stream.forecast.series import Measure
 from stream_lnet.stream.quantiles import FadingQuantiles
@@ -29,7 +28,7 @@ from stream_lnet.stream.scores.families import FAMILIES, RUNS, SCOPE_OF, STRATA
 from stream_lnet.stream.scores.standardise import tail_evidence
 
 SCORE_RANGE = (0.5, 200.0)  # over which the scores of noise are told apart
-REVIEWS, REVIEW_BINS = 16, 8  # tails are fitted anew after a sixteenth of the bins so far, or this many
+REVIEW_BINS = 8
 TAIL = (0.5, 0.1, 0.02)  # the shares of bins whose maxima fix the tail; further out, true incidents would
 FEWEST_ABOVE = 8  # bins beyond a quantile, or lasting changes in a week, before they are a habit of the stream
 LEAST_SLOPE = 0.5  # of the score for each factor of ten in chance: about that of a normal tail
@@ -81,7 +80,7 @@ class Null:
 
     @cached_property
     def lowest_bar(self) -> float:
-        return min(self.bars.tolist())  # type: ignore[no-any-return]
+        return min(self.bars.tolist())
 
     @cached_property
     def bars(self) -> Values:
@@ -129,7 +128,7 @@ class Calibration:
         highest = np.maximum(passed, lasted * (self.lasting >= FEWEST_ABOVE))
         self.maxima.add(highest if bars is None else np.minimum(highest, bars), pairs)
         self.bins += 1
-        if self.bins >= 2 * FEWEST_ABOVE and is_due(self.bins, REVIEWS, REVIEW_BINS):
+        if self.bins >= 2 * FEWEST_ABOVE and (self.bins < REVIEW_BINS**2 or not self.bins % REVIEW_BINS):
             self._fit_tails()
 
     def _fit_tails(self) -> None:

@@ -25,7 +25,7 @@ from stream_lnet.messages.updates import Update
 from stream_lnet.stream.fit.published import Departed
 from stream_lnet.stream.forecast.series import TOTAL_ROW
 from stream_lnet.stream.incidents.scene import Scene
-from stream_lnet.stream.ingest.pairs import NamedPairs
+from stream_lnet.stream.ingest.pairs import ListedPairs, NamedPairs
 from stream_lnet.stream.insight import insight_of
 from stream_lnet.stream.scores.base import Scale, Step
 from stream_lnet.stream.scores.selection import merge_changes
@@ -51,7 +51,7 @@ class Detector:
         """From 0 to 1; alerts can come at 1."""
         return min(1.0, self.parts.window.pushed / self.settings.warm_up_bins)
 
-    def close_bin(self, index: int, pairs: NamedPairs, left_out: float = 0.0) -> Update:
+    def close_bin(self, index: int, pairs: ListedPairs | NamedPairs, left_out: float = 0.0) -> Update:
         """Take a bin with events, of which ``left_out`` are not among the pairs."""
         parts, window, departed = self.parts, self.parts.window, Departed()
 
@@ -65,8 +65,7 @@ class Detector:
                 "%.15g of its events count towards volume but not structure",
                 *(self.network, index * self.settings.bin_width, left_out),
             )
-        events = float(window.bins[-1].count.sum(dtype=np.float64)) + left_out
-        alerts = self._detect(left_out)
+        events, alerts = self._detect(left_out)
         moved, gone = parts.published.report(parts.tracker, window)
         fit = {"temporal": parts.tracker.temporal(), "moved": moved, "departed": departed + gone}
         return self.update(index, index + 1, events, alerts, **fit)
@@ -92,8 +91,11 @@ class Detector:
             **fit,
         )
 
-    def _detect(self, left_out: float) -> list[Alert]:
-        """Take the newest bin of the window, of which ``left_out`` events are in no pair, once round the loop."""
+    def _detect(self, left_out: float) -> tuple[float, list[Alert]]:
+        """Take the newest bin of the window, of which ``left_out`` events are in no pair, once round the loop.
+
+        Return its events and its alerts.
+        """
         parts, window, slots = self.parts, self.parts.window, self.parts.window.nodes.slots
         forecaster, tracker, damper, incidents = parts.forecaster, parts.tracker, parts.damper, parts.incidents
 
@@ -113,7 +115,7 @@ class Detector:
 
         parts.pattern.review(step, parts.groups.baseline.start, tracker.freeze)
         parts.groups.baseline.review(step.window, step.noise, tracker.positions, tracker.fits)
-        return alerts
+        return float(forecast.observed[TOTAL_ROW]), alerts
 
     def _judge(self, step: Step, *regime_scales: Scale) -> list[Alert]:
         """Score a step, calibrate, merge, follow the incidents, and let the forecast learn from all that is not one."""

@@ -1,5 +1,6 @@
 """Counts with their bursts taken out: a run of repeats on one pair is little more evidence than one event."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -95,16 +96,10 @@ def position(bins: Sequence[WeightedBin | Bin], index: int) -> int:
 
 def damp(bin: Bin, fold: int, dispersion: float, unit: float = 1.0) -> WeightedBin:
     """Weigh each pair by the number of runs behind its count, as a negative binomial of that dispersion expects it."""
-    weight = bin.count if unit == 1 else (bin.count / np.float64(unit)).clip(1e-6, 1e12).astype(np.float32)
-    if len(weight) >= FEWEST_PAIRS_TO_CAP:
-        top = np.zeros(CAPPED_PAIRS + 1, np.float32)
-        _fill_largest(weight, top)
-        if top[0] > (cap := 2 * top[-1] + 2):
-            weight = np.minimum(weight, cap)
-    if dispersion > POISSON_LIKE:
-        sent, received = np.bincount(bin.source, weight), np.bincount(bin.target, weight)
-        runs = sent.take(bin.source) * received.take(bin.target) / (sent.sum() * (dispersion - 1))
-        weight = (np.minimum(weight, 1) + runs * np.log1p(np.maximum(weight - 1, 0) / (runs + 0.5))).astype(np.float32)
+    weight, top = np.empty_like(bin.count), np.zeros(CAPPED_PAIRS + 1)
+    slots = max(int(bin.source[-1]), int(bin.target.max())) + 1 if dispersion > POISSON_LIKE else 0
+    if not _damp(bin.source, bin.target, bin.count, float(unit), float(dispersion), top, np.zeros((2, slots)), weight):
+        weight = bin.count
     return WeightedBin(bin.index, fold, bin.source, bin.target, bin.count, weight)
 
 
@@ -147,15 +142,32 @@ def _dispersion_between(
 
 
 @kernel
-def _fill_largest(values: Any, top: Any) -> None:
-    """Fill zeros with the largest values, in falling order. Partitioning is slow where nearly all are equal."""
-    for row in range(len(values)):
+def _damp(
+    source: Any, target: Any, count: Any, unit: float, dispersion: float, top: Any, margins: Any, weight: Any
+) -> bool:
+    """Fill in the weights, and return whether they differ from the counts. ``top`` and ``margins`` are zeros."""
+    for row in range(len(count)):
+        weight[row] = count[row] if unit == 1 else min(max(count[row] / unit, 1e-6), 1e12)
         place = len(top)
-        while place and values[row] > top[place - 1]:
+        while place and weight[row] > top[place - 1]:  # partitioning is slow where nearly all are equal
             place -= 1
             if place + 1 < len(top):
                 top[place + 1] = top[place]
-            top[place] = values[row]
+            top[place] = weight[row]
+    cap, total = 2 * top[-1] + 2 if len(count) >= FEWEST_PAIRS_TO_CAP else np.inf, 0.0
+    for row in range(len(count) if top[0] > cap else 0):
+        weight[row] = min(np.float64(weight[row]), cap)
+    if dispersion <= POISSON_LIKE:
+        return unit != 1 or top[0] > cap
+    for row in range(len(count)):
+        margins[0, source[row]] += weight[row]
+        margins[1, target[row]] += weight[row]
+        total += weight[row]
+    for row in range(len(count)):
+        if weight[row] > 1:
+            runs = margins[0, source[row]] * margins[1, target[row]] / (total * (dispersion - 1))
+            weight[row] = 1 + runs * math.log1p((weight[row] - 1) / (runs + 0.5))
+    return True
 
 
 def of_fold(weighted: Sequence[WeightedBin], fold: int) -> list[WeightedBin]:

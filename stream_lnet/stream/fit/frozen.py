@@ -45,7 +45,7 @@ class FrozenFit:
         activity taken out, scaled to lie within 1.
         """
         sums = np.zeros((2, self.source.shape[1]))
-        return correlate(bin.source, bin.target, bin.weight, self.source, self.target, sums)  # type: ignore[no-any-return]
+        return correlate(bin.source, bin.target, bin.weight, self.source, self.target, sums)
 
     def series(self, window: Sequence[WeightedBin]) -> NDArray[np.float64]:
         """Return (3, bins) the index, w and weight of each bin of the window that this fit has not seen."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from stream_lnet.stream.cadence import stride
 from stream_lnet.stream.fit.damping import WeightedBin
 
-LONGEST_STRIDE = 32  # bins: the longest that a rare new node waits for its embedding
+LONGEST_STRIDE = 64  # bins: the longest that a rare new node waits for its embedding
 NEWCOMER_STRIDE = 4  # bins between looks at the nodes that the fit does not know
 MOST_UNKNOWN = 0.05  # share of a usual bin's pairs that may have an end which is new to the fit, and has come to stay
 
@@ -16,10 +16,10 @@ MOST_UNKNOWN = 0.05  # share of a usual bin's pairs that may have an end which i
 def can_wait(interval: Sequence[WeightedBin], age: int, sources: NDArray[np.bool_], targets: NDArray[np.bool_]) -> bool:
     """Return whether the last fit will do for the newest bin of ``interval``, which is its ``age``-th.
 
-    The bins that the fit has not seen never outnumber half of those in the interval. ``sources`` and ``targets`` say
+    It is made anew twice while the age doubles, and at least once for each window. ``sources`` and ``targets`` say
     which slots it knows.
     """
-    if not age % stride(len(interval) // 2, LONGEST_STRIDE):
+    if not age % stride(min(age // 2, len(interval)), LONGEST_STRIDE):
         return False
     if age % NEWCOMER_STRIDE:
         return True

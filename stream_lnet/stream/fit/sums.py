@@ -17,7 +17,7 @@ from stream_lnet.stream.settings import NetworkKind
 # Weights are multiples of 1/64 up to 256, so float32 adds and removes 1,024 bins exactly. A sum then depends on
 # its bins alone, not on its past, and need not be saved.
 _STEPS_PER_EVENT = 64
-_HEAVIEST = 256.0
+HEAVIEST = 256.0
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Snapshot:
 
 def cells_of(bin: WeightedBin) -> Cells:
     """Return a bin's weights, rounded so that they add up exactly."""
-    steps = np.rint(np.minimum(bin.weight, _HEAVIEST) * _STEPS_PER_EVENT)
+    steps = np.rint(np.minimum(bin.weight, HEAVIEST) * _STEPS_PER_EVENT)
     return Cells(bin.source, bin.target, np.maximum(steps, 1, out=steps) / _STEPS_PER_EVENT)
 
 

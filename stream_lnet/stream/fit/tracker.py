@@ -17,15 +17,16 @@ from stream_lnet.model.solver import solve
 from stream_lnet.model.start import activity_start
 from stream_lnet.stream.fit.damping import WeightedBin
 from stream_lnet.stream.fit.frozen import FrozenFit
-from stream_lnet.stream.fit.kernels import add_cross_moments, fill_lifts
+from stream_lnet.stream.fit.kernels import fill_lifts, fill_temporal
 from stream_lnet.stream.fit.schedule import can_wait
 from stream_lnet.stream.fit.side import PROBES, Frame, Side
-from stream_lnet.stream.fit.sums import IntervalSums, Snapshot, cells_of, split
+from stream_lnet.stream.fit.sums import IntervalSums, Snapshot, split
 from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.stream.state.records import State
 
-# Rounds of (passes over the residuals, solver iterations). Bins in a calm add little, so little is needed.
-_CALM_EFFORT = ((2, 3),)
+# Rounds of (passes over the residuals, solver iterations). A bin or two in a calm add little, so little is needed.
+_CALM_EFFORT, _WAITED_EFFORT = ((1, 2),), ((2, 3),)
+_WAITED_BINS = 8  # of an interval whose refits are several bins apart
 # A new interval first sheds the pattern that it inherited, then seeds up to twice PROBES components of its own.
 _FRESH_EFFORT = ((0, 4), (4, 5), (4, 5))
 _SPARE_RANKS = 2  # across a change the fit needs room for the old pattern and the new
@@ -150,10 +151,11 @@ class Tracker:
         self._sums.update(intervals, slots)
         data = self._sums.snapshot(self._kind, slots)
         base = activity_start(data.counts)
+        effort = _FRESH_EFFORT if fresh else _WAITED_EFFORT if len(intervals[-1]) >= _WAITED_BINS else _CALM_EFFORT
         try:
-            factors = self._refit(data, self._warm_start(data, base, intervals), fresh)
+            factors = self._refit(data, self._warm_start(data, base, intervals), effort)
         except FitError:  # the old factors do not suit the new window at all
-            factors = self._refit(data, _with_free_slices(base), fresh=True)
+            factors = self._refit(data, _with_free_slices(base), _FRESH_EFFORT)
         self._keep(data, base, factors)
         self.fits += 1
 
@@ -170,7 +172,7 @@ class Tracker:
             target_effects=base.target_effects + target.corrections[data.slots[1]],
         )
 
-    def _refit(self, data: Snapshot, factors: Factors, fresh: bool) -> Factors:
+    def _refit(self, data: Snapshot, factors: Factors, effort: Sequence[tuple[int, int]]) -> Factors:
         counts = data.counts
         if not counts.total:  # nothing but self-loops
             return _with_free_slices(activity_start(counts))
@@ -183,7 +185,7 @@ class Tracker:
         ]
         probes = (noisy[0], noisy[-1])
         stalled = None  # factors from which the solver found no way on
-        for passes, iterations in _FRESH_EFFORT if fresh else _CALM_EFFORT:
+        for passes, iterations in effort:
             if passes:
                 residual = search_residual(counts, factors, cover, probes, passes)
                 factors, probes = seeded(counts, factors, residual, most), residual.probes
@@ -227,13 +229,11 @@ class Tracker:
 
     def _embed_bin(self, bin: WeightedBin) -> NDArray[np.float32]:
         """One scoring step for ``w`` from zero: the covariance of u and v over the bin's events, along each pattern."""
-        first, second = self._patterns.shape[1:]
-        sums = np.zeros((first + 2, second + 1))
-        add_cross_moments(*cells_of(bin), self._sides[0].factors, self._sides[-1].factors, sums)
-        means = sums[:-1] + sums[:-1].T if self._kind == "undirected" else sums[:-1]
-        means /= means[first, second] or 1
-        covariance = means[:first, :second] - means[:first, second:] * means[first, :second]
-        return np.einsum("kab,ab->k", self._patterns, covariance).astype(np.float32)
+        rank, first, second = self._patterns.shape
+        temporal, factors = np.zeros(rank), (self._sides[0].factors, self._sides[-1].factors)
+        sums, undirected = np.zeros((first + 2, second + 1)), self._kind == "undirected"
+        fill_temporal(bin.source, bin.target, bin.weight, *factors, self._patterns, undirected, sums, temporal)
+        return temporal.astype(np.float32)
 
     def state(self) -> State:
         arrays = {name: getattr(self, f"_{name}") for name in _ARRAYS}

@@ -24,7 +24,7 @@ MEMORY_BINS = np.array([1.5, 12.0, 96.0, 768.0])
 RATE_MEMORY = 2  # the one that gives a rate to a series that has no row
 MAX_PAIRS = 65_536  # 1.5 MB; past it the lightest are forgotten
 EM_BINS = 32.0
-EM_TURNS, EM_STRIDE = 32, 8  # steps while the stream doubles in length, and the most bins between two
+EM_TURNS, EM_STRIDE = 8, 16  # steps while the stream doubles in length, and the most bins between two
 EM_PAIRS = 2000  # of a bin: enough for weights within a few percent
 LEAST_WEIGHT = 1e-3  # so that a component can come back
 NEVER = np.iinfo(np.int64).max
@@ -94,7 +94,7 @@ class Contacts:
         if not len(self.keys):
             return np.ones(len(bin.count), bool)
         keys = _keys(bin.source, bin.target)
-        return self.keys.take(self.keys.searchsorted(keys), mode="clip") != keys  # type: ignore[no-any-return]
+        return self.keys.take(self.keys.searchsorted(keys), mode="clip") != keys
 
     def pair_counts(self, source: Slots, target: Slots) -> NDArray[np.float32]:
         """Return (pairs, memories), with zeros for a pair that is not remembered."""

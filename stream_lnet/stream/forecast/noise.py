@@ -51,11 +51,8 @@ class Peers:
 
     def see(self, counts: NDArray[np.float32]) -> None:
         """Take the counts of a bin's pairs. An event is no less than a step between two, and no more than the least."""
-        ordered = np.sort(counts[:: 1 + len(counts) // 1024]).astype(np.float64)
-        steps, least = ordered[1:] - ordered[:-1], float(ordered[0])
-        finest = min([least, *steps[steps > 1e-5 * ordered[1:]].tolist()])
         self.bins += 1
-        self.bounds += (np.log([finest, least]) - self.bounds) / min(self.bins, UNIT_BINS)
+        _follow_bounds(np.sort(counts[:: 1 + len(counts) // 1024]), 1 / min(self.bins, UNIT_BINS), self.bounds)
         if self.bins == 1:
             self.table[: Measure.TARGETS, [UNIT, DISPERSION]] = np.exp(self.bounds[0])
 
@@ -93,6 +90,17 @@ class Peers:
         tail = np.sqrt(np.divide(routine, common, out=np.zeros(len(common)), where=common > 0))  # heavy ones go further
         self.usual_burst = routine * np.maximum(tail, BURST_MARGIN) * self.table[:, UNIT]
         self.table[:, DISPERSION] = np.maximum(self.table[:, UNIT], self.table[:, DISPERSION])
+
+
+@kernel
+def _follow_bounds(ordered: Any, rate: float, bounds: Any) -> None:
+    """Move the logs of the finest step and of the least count towards those of some counts, ascending."""
+    finest = least = np.float64(ordered[0])
+    for place in range(1, len(ordered)):
+        step = np.float64(ordered[place]) - ordered[place - 1]
+        finest = step if 1e-5 * ordered[place] < step < finest else finest
+    bounds[0] += rate * (math.log(finest) - bounds[0])
+    bounds[1] += rate * (math.log(least) - bounds[1])
 
 
 def _sorted_by(measures: NDArray[np.int64], values: NDArray[np.floating]) -> list[list[float]]:

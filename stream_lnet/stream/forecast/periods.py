@@ -54,7 +54,7 @@ class PeriodFinder:
         if due and self.totals[-2]:  # in a silence the old period is a better guess than none
             lengths = [seconds / self.seconds for seconds in (DAY, WEEK)]
             calendar = [round(cells) for cells in lengths if cells < HISTORY_CELLS]
-            cycle, self.reviewed = find_cycle(self.totals[:-1], calendar, self.period), cell
+            cycle, self.reviewed = find_cycle(self.totals[:-1], calendar, self.period, others_only=True), cell
             self.period = cycle.period if cycle and cycle.period not in calendar else 0
 
 
@@ -67,14 +67,19 @@ class Cycle:
     past: Series  # the shape that the other turns predict for each of the newest cells
 
 
-def find_cycle(series: Series, calendar: Sequence[int], current: int) -> Cycle | None:
-    """The period that best predicts each turn from the others. ``current`` is the period in use, or 0."""
+def find_cycle(series: Series, calendar: Sequence[int], current: int, others_only: bool = False) -> Cycle | None:
+    """The period that best predicts each turn from the others. ``current`` is the period in use, or 0.
+
+    With ``others_only`` the periods of the ``calendar`` are only rivals, and are not tried if there is no other.
+    """
     if not series.any():
         return None
     known = {period for period in calendar if 2 <= period <= len(series) / 2}
     # A peak of a short series can be off by one.
     found = {peak + shift for peak in (*_peaks(series), current) if peak for shift in (-1, 0, 1)}
     found = {p for p in found if 2 <= p <= len(series) / 2 and all(abs(p - each) > 0.05 * each for each in known)}
+    if not found and others_only:
+        return None
     best = None
     for period in sorted(known | found):
         best = _improve(series, period, best, current) or best

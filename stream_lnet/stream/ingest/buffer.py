@@ -9,7 +9,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from stream_lnet.messages.batch import EventBatch
-from stream_lnet.stream.ingest.pairs import NamedPairs, joined, sum_by_pair
+from stream_lnet.stream.ingest.pairs import ListedPairs, NamedPairs, joined, listed, sum_by_pair
 from stream_lnet.stream.state.records import State
 
 MAX_PAIRS = 2_000_000  # of one bin, 24 MB once closed; past it the fit gets a sample of the pairs
@@ -37,9 +37,9 @@ class OpenBin:
         """The sum of the counts."""
         return self.left_out + sum(float(piece.count.sum()) for piece in self._pieces)
 
-    def pairs(self) -> NamedPairs:
+    def pairs(self) -> ListedPairs:
         """The bin's events, or a sample of ``MAX_PAIRS`` of its pairs, under distinct names that are all in use."""
-        return self._summed() if self.rows > MAX_PAIRS else joined(self._pieces)
+        return listed([self._summed()] if self.rows > MAX_PAIRS else self._pieces)
 
     def events(self) -> NamedPairs:
         """The events so far. Unlike `pairs`, this leaves the bin as it is."""
@@ -61,8 +61,7 @@ class OpenBin:
         self._pieces, self.rows = [replace(pairs, names=names)], len(pairs.count)
 
     def state(self) -> State:
-        pairs = joined(self._pieces)
-        return {**vars(pairs), "names": pairs.names.to_list(), "left_out": self.left_out}
+        return {**vars(listed(self._pieces)), "left_out": self.left_out}
 
     def load(self, state: State) -> None:
         names = pl.Series(state["names"], dtype=pl.String)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain, compress
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +13,7 @@ from stream_lnet.messages.batch import EventBatch
 from stream_lnet.messages.numbering import number_ids, recode, used
 
 _HALF = np.uint64(32)  # bits of a word
-_FEW_NAMES = 2000  # up to here a dict is quicker than the fixed cost of calls to Polars
+_FEW_NAMES = 2000  # in the pieces of a light bin
 
 
 @dataclass(frozen=True)
@@ -38,17 +37,40 @@ class NamedPairs:
         )
 
 
+@dataclass(frozen=True)
+class ListedPairs:
+    """Like `NamedPairs`, under names that are distinct and all in use: a bin as the window takes it."""
+
+    names: list[str]
+    source: NDArray[np.int32]
+    target: NDArray[np.int32]
+    count: NDArray[np.float64]
+
+
+def listed(pieces: Sequence[NamedPairs]) -> ListedPairs:
+    """Return `joined` with its names in a list. For a light bin, a dict is quicker than the calls to Polars."""
+    if not _is_light(pieces):
+        whole = joined(pieces)
+        return ListedPairs(whole.names.to_list(), whole.source, whole.target, whole.count)
+    numbers: dict[str, int] = {}
+    parts = []
+    for piece in pieces:
+        names = piece.names.to_list()
+        marks = used(piece.source, piece.target, len(names)).tolist()
+        codes = [numbers.setdefault(name, len(numbers)) if mark else 0 for name, mark in zip(names, marks, strict=True)]
+        new = np.array(codes, np.int32)
+        parts.append((new.take(piece.source), new.take(piece.target), piece.count))
+    return ListedPairs(list(numbers), *(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))))
+
+
 def joined(pieces: Sequence[NamedPairs]) -> NamedPairs:
     """All the events, under names that are distinct and all in use."""
+    if _is_light(pieces):
+        light = listed(pieces)
+        return NamedPairs(pl.Series(light.names, dtype=pl.String), light.source, light.target, light.count)
     marks = np.concatenate([used(piece.source, piece.target, len(piece.names)) for piece in pieces])
     codes = np.zeros(len(marks), np.int32)
-    if len(marks) <= _FEW_NAMES:
-        numbers: dict[str, int] = {}
-        in_use = compress(chain.from_iterable(piece.names.to_list() for piece in pieces), marks.tolist())
-        codes[marks] = [numbers.setdefault(name, len(numbers)) for name in in_use]
-        names = pl.Series(list(numbers), dtype=pl.String)
-    else:
-        names, codes[marks] = number_ids(pl.concat([piece.names for piece in pieces], rechunk=True).filter(marks))
+    names, codes[marks] = number_ids(pl.concat([piece.names for piece in pieces], rechunk=True).filter(marks))
     count = np.concatenate([piece.count for piece in pieces])
     source, target = np.empty((2, len(count)), np.int32)
     row = name = 0
@@ -57,6 +79,10 @@ def joined(pieces: Sequence[NamedPairs]) -> NamedPairs:
         recode(piece.target, codes[name:], target[row:])
         row, name = row + len(piece.count), name + len(piece.names)
     return NamedPairs(names, source, target, count)
+
+
+def _is_light(pieces: Sequence[NamedPairs]) -> bool:
+    return sum(len(piece.names) for piece in pieces) <= _FEW_NAMES
 
 
 def sum_by_pair(

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from stream_lnet.messages.numbering import recode, used
 from stream_lnet.stream.bins import Bin, grown
 from stream_lnet.stream.ingest.nodes import UNKNOWN, NodeIndex
-from stream_lnet.stream.ingest.pairs import NamedPairs, add_to_ends, sum_by_pair
+from stream_lnet.stream.ingest.pairs import ListedPairs, NamedPairs, add_to_ends, sum_by_pair
 from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.stream.state.records import State
 
@@ -37,7 +37,11 @@ class Window:
         return int(self.nodes.find([source], 0)[0]), int(self.nodes.find([target], target_side)[0])
 
     def push(
-        self, index: int, pairs: NamedPairs, on_evict: Callable[[NDArray[np.intp]], None], in_use: InUse = list
+        self,
+        index: int,
+        pairs: ListedPairs | NamedPairs,
+        on_evict: Callable[[NDArray[np.intp]], None],
+        in_use: InUse = list,
     ) -> float:
         """Append a bin. ``on_evict`` is told of slots while they still have their names.
 
@@ -51,11 +55,13 @@ class Window:
             kept = _pairs_that_fit(names, sides, source, target, count, slots != UNKNOWN, self._settings.max_nodes)
             left_out = float(count[~kept].sum())
             source, target, count = source[kept], target[kept], count[kept]
-        present = used(source, target, len(names))
         self.pushed += 1
-        known = present & (slots != UNKNOWN)
-        self._last_seen[slots[known]] = self.pushed
-        arrivals = (present ^ known).nonzero()[0].tolist()
+        if len(names) == len(pairs.names) and not left_out and UNKNOWN not in slots.tolist():  # the usual bin
+            self._last_seen[slots], arrivals = self.pushed, []
+        else:
+            known = (present := used(source, target, len(names))) & (slots != UNKNOWN)
+            self._last_seen[slots[known]] = self.pushed
+            arrivals = (present ^ known).nonzero()[0].tolist()
         self._make_room(len(arrivals), on_evict, in_use)
         if arrivals:
             for at in sorted(arrivals, key=lambda at: (sides[at], names[at])):  # so that their order does not matter
@@ -68,10 +74,10 @@ class Window:
         return left_out
 
     def _look_up(
-        self, pairs: NamedPairs
+        self, pairs: ListedPairs | NamedPairs
     ) -> tuple[list[str], list[int], NDArray[np.int32], NDArray[np.int32], NDArray[np.int32]]:
         """The bin's nodes as names, sides and slots, and the two ends of each event as positions among them."""
-        names = pairs.names.to_list()
+        names = pairs.names if isinstance(pairs, ListedPairs) else pairs.names.to_list()
         if self._settings.kind != "bipartite":
             return names, [0] * len(names), self.nodes.find(names, 0), pairs.source, pairs.target
         slots = np.concatenate([self.nodes.find(names, 0), self.nodes.find(names, 1)])

@@ -77,7 +77,7 @@ def _best_runs(scores: Any, noise: Any, longest: int, found: Any, spans: Any) ->
             spread = variance * present * inflation(noise[kind, 2, series], span) * (1 + learned * present / count)
             learned = max(learned, LEAST_LEARNED)
             degrees = max(count / 2, 2.0) / (learned * learned)
-            # Wallace's (1959) normal score of Student's t. It errs by under 2%, on the side of caution.
+            # Wallace's (1959) normal score of Student's t. It errs by a few percent at most, towards caution.
             score = math.sqrt(degrees * math.log1p(excess * excess / (spread + drift * drift) / degrees))
             score *= (8 * degrees + 1) / (8 * degrees + 3)
             if score > found[series]:

@@ -103,7 +103,8 @@ class Baseline:
         views, slots = all_views(self.groups, self.kind), len(self.groups)
         # Tables of the same shape are used again: fresh memory costs more than clearing the rows in use.
         spare = {(old.view.name, old.view.shape): old for old in self._scorers}
-        self._scorers = [spare.pop((view.name, view.shape), None) or Scorer(view) for view in views]
+        self._scorers = [spare.get((view.name, view.shape)) or Scorer(view) for view in views]
+        spare.clear()
         pooled = cache(lambda first, end: Entry.by_fold(bins[first:end], slots))
         single = cache(lambda place: Entry.of(bins[place], slots))
         for scorer, view in zip(self._scorers, views, strict=True):

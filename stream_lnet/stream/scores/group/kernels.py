@@ -187,7 +187,7 @@ def add_up(result: NDArray, focuses: int, top: NDArray, totals: NDArray) -> None
             freedom = result[s, FREEDOM, k]
             result[s, SUSPICION, k] = (result[s, SQUARE, k] / usual - freedom) / math.sqrt(2 * freedom + 1)
             suspects += result[s, SUSPICION, k] > 0
-        most, score, variance = np.int64(2 * math.sqrt(suspects)), 0.0, 0.0
+        most, score, variance = math.floor(2 * math.sqrt(suspects)), 0.0, 0.0
         if focuses > 1 and suspects:
             most = most if most < suspects else suspects
             for place in range(most + 1):
@@ -226,12 +226,12 @@ def absorb(
                 baseline[r, i, c] += counts[r, i, c]
                 known[r, c] += counts[r, i, c]
                 counts[r, i, c] = 0
-    for i in range(len(seeded)):
-        for part in range(2 * roles * seeded[i]):
+    for row in range(len(seeded)):
+        for part in range(2 * roles * seeded[row]):
             side, r = part & 1, part >> 1
             for s in range(len(decays)):
                 decay = decays[s]
                 for c in range(columns):
-                    seeds[s, side, r, i, c] = seeds[s, side, r, i, c] * decay + residual[side, r, i, c]
+                    seeds[s, side, r, row, c] = seeds[s, side, r, row, c] * decay + residual[side, r, row, c]
             for c in range(columns):
-                residual[side, r, i, c] = 0
+                residual[side, r, row, c] = 0

@@ -21,6 +21,7 @@ SHORTEST_REGIME = 2  # bins: one for each fold
 PLACES = 4  # of a cut, that differ enough to count as tests of their own
 PLACEMENT_ROUNDS = 3  # the direction is learned from the cut and the cut from the direction; two nearly always agree
 ROUGH_EVIDENCE = 3.0  # for a cut, while the direction is still being learned
+LARGE_TABLE, RETRACED_BINS = 100_000, 16  # entries from which a second look measures only this many old bins
 EXCUSED_BINS = 4  # of a change, at most, whose scores are struck from the noise
 
 
@@ -48,7 +49,8 @@ class GroupScale:
         raw = baseline.step(bins, step.slots, step.reweighed) / math.sqrt(step.noise)
         self.history.append(raw.ravel())
         longest = len(bins) - position(bins, baseline.start) - SHORTEST_REGIME - 1
-        scores, spans = (values.reshape(len(raw), -1).tolist() for values in self.history.standardised(longest))
+        best, lengths = self.history.standardised(longest)
+        scores, spans = best.reshape(len(raw), -1).tolist(), lengths.reshape(len(raw), -1).tolist()
         self._best, tests = [], []
         for number, (view, found, span) in enumerate(zip(baseline.views, scores, spans, strict=True)):
             if view.split and longest > 0:
@@ -89,7 +91,10 @@ class GroupScale:
             return None
         comparison, cut = self._comparison(step, self.accepted), position(step.window, start)
         stop = position(step.window, end)
-        return _trace(comparison, cut, stop) if min(cut - comparison.first, stop - cut) >= SHORTEST_REGIME else None
+        if min(cut - comparison.first, stop - cut) < SHORTEST_REGIME:
+            return None
+        large = math.prod(comparison.view.shape) >= LARGE_TABLE
+        return _trace(comparison, cut, stop, max(cut - RETRACED_BINS, 0) * large)
 
     def restart(self, step: Step, start: int) -> None:
         self.history.excuse(min(len(step.window) - position(step.window, start), EXCUSED_BINS))
@@ -112,8 +117,8 @@ class GroupScale:
         return Comparison(view, direction.focused, step.window, first, earlier, step.noise)
 
 
-def _trace(comparison: Comparison, cut: int, end: int) -> Trace:
-    projection = project(comparison, cut, end)
+def _trace(comparison: Comparison, cut: int, end: int, oldest: int = 0) -> Trace:
+    projection = project(comparison, cut, end, oldest)
     scatter = Scatter.of(projection, cut, comparison.view.split)
     places, precision = (values[comparison.first :] for values in projection.places(slice(cut, end)))
     bins = np.array([each.index for each in comparison.bins[comparison.first :]])

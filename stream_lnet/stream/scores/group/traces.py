@@ -91,15 +91,20 @@ class Scatter:
         return cls(deviations, float(scores.mean()), variance, float(deviations[1:] @ deviations[:-1]) / squares)
 
 
-def project(comparison: Comparison, cut: int, end: int | None = None) -> Projection:
-    """Learn the factor from the bins `cut` to `end` of one fold, and measure on it the bins of the other fold."""
+def project(comparison: Comparison, cut: int, end: int | None = None, oldest: int = 0) -> Projection:
+    """Learn the factor from the bins `cut` to `end` of one fold, and measure on it the bins of the other fold.
+
+    Those before position ``oldest`` count towards the baselines, but are not measured.
+    """
     view, bins = comparison.view, comparison.bins
     baselines = view.baselines(bins[comparison.first : cut], bins[cut:end])
     seeds = [Residual.of(*tables) for tables in zip(view.folds(bins[cut:end]), baselines, strict=True)]
     totals, compared = np.zeros((len(bins), 2)), np.zeros(len(bins), bool)
     for start, stop in [*comparison.old_intervals(cut), (cut, len(bins))]:
+        if stop <= oldest:
+            continue
         pools = view.folds(bins[start:stop]) if start < cut else baselines
-        for position, bin in enumerate(bins[start:stop], start):
+        for position, bin in enumerate(bins[max(start, oldest) : stop], max(start, oldest)):
             residual = _residual(view, bin, pools, among=start < cut)
             totals[position] = comparison.measure(residual, seeds[1 - bin.fold])
             compared[position] = residual.inflation.any()

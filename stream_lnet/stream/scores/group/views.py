@@ -44,11 +44,11 @@ class Residual:
 
     @property
     def observed(self) -> Table:
-        return self.tables[0]  # type: ignore[no-any-return]
+        return self.tables[0]
 
     @property
     def expected(self) -> Table:
-        return self.tables[1]  # type: ignore[no-any-return]
+        return self.tables[1]
 
 
 @dataclass(frozen=True)
