@@ -1,31 +1,44 @@
-"""Every speed and memory figure of docs/performance.md. Both sides of each ratio are measured in the same run.
+"""The speed and memory figures of docs/performance.md. Both sides of each ratio are measured in the same run.
 
-    python -m benchmarks.speed [PART ...]
+    python -m benchmarks.speed [PART ...] [--quick] [--released CHECKOUT]
 
-It takes about 40 minutes, and wants an idle machine. The ingestion part starts an Apache Kafka of its own.
+All parts take about an hour, and want an idle machine; --quick takes under five minutes. Two parts start a Kafka
+of their own. A million nodes have a command of their own: python -m benchmarks.speed.million
 """
 
-import argparse
 import os
 import platform
 import subprocess
 import sys
 
-PARTS = ("kernel", "solver", "tracking", "scale", "ingestion", "replay")
+from benchmarks.speed.released import checkout, parser_for
+
+PARTS = ("light", "start", "scale", "networks", "kernel", "solver", "tracking", "ingestion", "replay")
+BESIDE_THE_RELEASE = ("light", "start", "scale")
+QUICK = {
+    "light": [],
+    "start": [],
+    "scale": ["--nodes", "30", "10000"],
+    "networks": ["--networks", "100", "--bins", "64"],
+}
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = parser_for(__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: all)")
-    parts = parser.parse_args().parts or PARTS
+    parser.add_argument("--quick", action="store_true", help=f"short forms of {', '.join(QUICK)}")
+    options = parser.parse_args()
+    parts = options.parts or (QUICK if options.quick else PARTS)
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     # Left to itself, OpenBLAS picks the best kernel for this CPU.
     environment = {name: value for name, value in os.environ.items() if not name.startswith("OPENBLAS_")}
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}", flush=True)
-    for part in parts:
-        print(f"\n## {part}", flush=True)
-        subprocess.run([sys.executable, "-m", f"benchmarks.speed.{part}"], env=environment, check=True)
+    with checkout(options.released) as released:
+        for part in parts:
+            print(f"\n## {part}", flush=True)
+            arguments = QUICK.get(part, []) * options.quick + ["--released", released] * (part in BESIDE_THE_RELEASE)
+            subprocess.run([sys.executable, "-m", f"benchmarks.speed.{part}", *arguments], env=environment, check=True)
 
 
 if __name__ == "__main__":
