@@ -15,6 +15,8 @@ from scipy import sparse, special
 from stream_lnet.model.counts import Counts, Floats
 
 _POISSON_LIKE = 1.3  # below this dispersion there are no runs, and the scan's own, stronger test stands
+LONG_BINS = 16  # a shorter interval is too short to show its own noise
+_PLAIN = 10.0  # times the dispersion within two intervals: no runs explain that, however few pairs there are to agree
 _DOUBTED_STARTS = 2  # runs that fool the scan do so all along a log, not once or twice
 _FULL_SAY = 10.0  # events after which a pair's weight stops growing
 _RANK = 5  # of the patterns along which the pairs are compared
@@ -29,9 +31,22 @@ def confirmed(counts: Counts, starts: NDArray[np.intp], level: float) -> NDArray
     if len(starts) <= _DOUBTED_STARTS:
         return starts
 
+    bounds = [0, *starts.tolist(), counts.intervals]
+    # A change may lie in the bin on either side of a start, so those are left out.
+    within = [_dispersion(counts, a + 1, (a + b) // 2, b - 1) if b - a > 3 else np.inf for a, b in pairwise(bounds)]
+    if np.median(np.where(np.diff(bounds) >= LONG_BINS, within, np.inf)) < _POISSON_LIKE:
+        return starts
+    plain = {
+        start
+        for at, start in enumerate(starts.tolist())
+        if _dispersion(counts, *bounds[at : at + 3]) > _PLAIN * max(*within[at : at + 2], 1.0)
+    }
+
     @cache
     def chance(first: int, start: int, end: int) -> float:
-        return _chance(counts, *counts.bounds[[first, start, end]])
+        if start in plain or _dispersion(counts, first, start, end) < _POISSON_LIKE:
+            return 0.0
+        return _chance(counts, first, start, end)
 
     def pruned(kept: list[int]) -> list[int]:
         while kept:
@@ -56,15 +71,25 @@ def confirmed(counts: Counts, starts: NDArray[np.intp], level: float) -> NDArray
     return starts if len(starts) - len(kept) <= _DOUBTED_STARTS else np.array(kept, np.intp)
 
 
-def _chance(counts: Counts, first: int, middle: int, end: int) -> float:
-    """For the cells from ``first`` to ``middle`` against those from there to ``end``."""
+def _leans(counts: Counts, *bins: int) -> tuple[NDArray[np.int64], Floats, Floats, float]:
+    """Each pair's key, its events in two runs of bins, and its excess in the first; and that run's share of all."""
+    first, middle, end = counts.bounds[list(bins)]
     pairs, count = counts.pairs, counts.count[first:end].astype(np.float64)
     keys, pair = np.unique(pairs.key(counts.source[first:end], counts.target[first:end]), return_inverse=True)
     total, early = np.bincount(pair, count), np.bincount(pair[: middle - first], count[: middle - first], len(keys))
     share = early.sum() / total.sum()
-    lean = early - share * total
-    if np.mean(lean**2 / total) < _POISSON_LIKE * share * (1 - share):
-        return 0.0
+    return keys, total, early - share * total, share
+
+
+def _dispersion(counts: Counts, first: int, middle: int, end: int) -> float:
+    """How unevenly the pairs divide their events between two runs of bins; 1 for Poisson noise."""
+    _, total, lean, share = _leans(counts, first, middle, end)
+    return float(np.mean(lean**2 / total) / (share * (1 - share)))
+
+
+def _chance(counts: Counts, first: int, middle: int, end: int) -> float:
+    """For the bins from ``first`` to ``middle`` against those from there to ``end``."""
+    pairs, (keys, total, lean, _) = counts.pairs, _leans(counts, first, middle, end)
     lean /= np.sqrt(total * (1 + total / _FULL_SAY))
     # Where one interval is short, most leans are small and of one sign. Their own squares would then understate the
     # noise, so each test is also held to the variance of all pairs of about that size.

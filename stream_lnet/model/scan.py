@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.model.changes import MIN_BINS, Statistics, find_changes
+from stream_lnet.model.confirmation import LONG_BINS
 from stream_lnet.model.counts import Counts, Pairs
 from stream_lnet.model.factors import Factors
 from stream_lnet.model.solver import solve
@@ -21,7 +22,6 @@ _SPARSE_BINS = 128  # where no bin is fitted, their number costs nothing
 _LEAST_BIN_EVENTS = 6  # in a tiny log, the fewest for which a bin's mean is anything like normal
 _SHRINKAGE = 0.5  # keeps components a little under the noise edge: merging pools them, and discounts mere noise
 _TOLERANCE, _ITERATIONS = 0.02, 20  # the statistics need the directions, not the last digits
-_RESCAN_BINS = 16  # a shorter interval is too short to show its own noise
 
 
 def scan_bins(pairs: Pairs, events: float) -> int:
@@ -58,7 +58,7 @@ def scan(counts: Counts, use_volume: bool, intervals: int | None = None) -> NDAr
             starts += found.tolist()
             # A change may lie in the bin on either side of a start, so both are left out.
             parts = zip([first, *(found + 1)], [*(found - 1), last], strict=True)
-            pending += [(begin, end) for begin, end in parts if end - begin >= _RESCAN_BINS]
+            pending += [(begin, end) for begin, end in parts if end - begin >= LONG_BINS]
     return np.sort(np.array(starts, np.intp))
 
 

@@ -96,7 +96,8 @@ class Shift:
         changed = np.lexsort((-own, -scores))[: np.count_nonzero(scores)]
         top, flows = changed[:top_nodes], self._flows(names)
         scope, pattern, headline = self._rerouted(names) or self._trend(own, names)
-        back = "" if returns_to is None else f", and the network is back in regime {returns_to}"
+        what = "moved" if pattern == "rerouted" else "are missing" if pattern in ("silent", "drop") else "are extra"
+        back = "" if returns_to is None else f"The network is back in regime {returns_to}. "
         share = f"about {self.size:.0%}" if self.size >= 0.01 else "under 1%"
         counts = "; ".join(
             f"{wording.route(flow, self._undirected)}, {wording.against(flow.observed, flow.expected, self._unit)}"
@@ -114,8 +115,7 @@ class Shift:
                 NodeScore(node=name, score=round(scores[at], 2)) for name, at in zip(names(top), top, strict=True)
             ],
             "flows": flows,
-            "summary": f"{headline}{back}: {share} of events {'moved' if pattern == 'rerouted' else 'came or went'}. "
-            f"Since then: {counts}.",
+            "summary": f"{back}{headline}: {share} of events {what}. Since then: {counts}.",
         }
 
     def _rerouted(self, names: Names) -> tuple[str, str, str] | None:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from simulators.mesh import mesh as service_mesh
 from stream_lnet import FitResult, StreamLnetError, fit
 from tests.stored.write import HERE
 from tests.streams import CALM, story
@@ -51,6 +52,24 @@ def test_a_local_change_has_the_pattern_that_the_stream_gives_it(altered, patter
     (change,) = fit(*mesh(altered), ranks=(3, 3, 2)).changes
     assert (change.pattern, change.size) == (pattern, pytest.approx(size, abs=0.02))
     assert words in change.summary
+
+
+def test_several_changes_among_a_few_pairs_are_not_taken_for_runs_of_events():
+    result = fit(*mesh(FAILOVER, {}, {("search", "index"): 0}, scale=30), ranks=(3, 3, 3))
+    assert result.change_points == pytest.approx([1, 2, 3], abs=0.01)
+
+
+def test_the_short_incidents_of_a_service_mesh_are_all_change_points():
+    workload = service_mesh(events_per_bin=300)
+    events = workload.events()
+    late = events.time > workload.end - 8 * 3600
+    result = fit(events.source[late], events.target[late], events.time[late], ranks=(6, 6, 4))
+    assert all(np.abs(result.change_points - change.time).min() < 120 for change in workload.changes)
+
+
+def test_short_runs_of_events_are_still_no_changes():
+    events = story(bins=60, events=1000, burstiness=3.0).events()
+    assert not fit(*vars(events).values(), ranks=(2, 2, 1)).changes
 
 
 def test_a_failover_is_not_blurred_by_a_change_of_all_traffic():
