@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,20 +59,23 @@ def explain_changes(network: Network, estimate: Estimate, evidence: Evidence) ->
         return [nodes[slot] for slot in chosen.tolist()]
 
     for number, (old, new) in enumerate(pairwise(map(_weighted, evidence.parts)), 1):
-        noise, ungrouped = max(dispersion(old), dispersion(new), 1.0), np.full(slots, -1, np.int32)
-        groups = better_groups(draw_groups(positions, old, slots), ungrouped, old, kind, noise) if old else None
-        groups = ungrouped if groups is None else groups
-        returns_to = store.recognise(new, old, regime, groups, noise)
-        store.remember(regime, groups, old)
-        latest[regime] = old
-        regrouping = explain(new, old, groups, noise, settings, names)
-        shift = Shift(new, old, slots, kind == "undirected") if old and new else None
-        if shift and shift.size > (1 - PART) * regrouping.size:
-            returns_to = _return_of_traffic(new, latest, regime, groups, noise, settings, shift.size)
-            fields, strength = shift.fields(returns_to, names, settings.top_nodes), shift.strength
+        noise, latest[regime] = max(dispersion(old), dispersion(new), 1.0), old
+        if old and new:
+            ungrouped = np.full(slots, -1, np.int32)
+            groups = better_groups(draw_groups(positions, old, slots), ungrouped, old, kind, noise)
+            groups = ungrouped if groups is None else groups
+            returns_to = store.recognise(new, old, regime, groups, noise)
+            store.remember(regime, groups, old)
+            regrouping = explain(new, old, groups, noise, settings, names)
+            shift = Shift(new, old, slots, kind == "undirected")
+            if shift.size > (1 - PART) * regrouping.size:
+                returns_to = _return_of_traffic(new, latest, regime, groups, noise, settings, shift.size)
+                fields, strength = shift.fields(returns_to, names, settings.top_nodes), shift.strength
+            else:
+                fields = regrouping.fields(returns_to, kind)
+                strength = max(contrast(view, new, old, noise).strength for view in all_views(groups, kind))
         else:
-            fields = regrouping.fields(returns_to, kind)
-            strength = max(contrast(view, new, old, noise).strength for view in all_views(groups, kind))
+            returns_to, fields, strength = None, _beside_silence(new, old), 0.0
         regime = max(latest) + 1 if returns_to is None else returns_to
         times, support = evidence.profiles[number - 1]
         plausible = np.flatnonzero(support >= -PLAUSIBLE_NATS * noise)
@@ -91,6 +94,15 @@ def explain_changes(network: Network, estimate: Estimate, evidence: Evidence) ->
             )
         )
     return alerts
+
+
+def _beside_silence(new: list[WeightedBin], old: list[WeightedBin]) -> dict[str, Any]:
+    """Return the fields of a change to or from an interval without events, which only the paper's method makes."""
+    summary = (
+        "Traffic has begun." if new else "The whole stream has gone silent." if old else "The stream is still silent."
+    )
+    fields = {"pattern": "surge" if new else "silent", "size": float(bool(new or old)), "summary": summary}
+    return fields | {"kind": "structure", "nodes": [], "recurring": False}
 
 
 def _return_of_traffic(

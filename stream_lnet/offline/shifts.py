@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
+from scipy import special, stats
 
 from stream_lnet.messages.alerts import Flow, NodeScore
 from stream_lnet.messages.text import printable
@@ -39,7 +39,8 @@ class Series:
         due = np.maximum(total / (1 + ratio), 1e-300)
         deviance = 2 * (special.xlogy(before, before / due) + special.xlogy(after, after / (due * ratio)))
         score = np.sqrt(np.maximum(deviance, 0) / noise)
-        sure = score > -special.ndtri(FALSE_NAMES / 2 / max(int(np.count_nonzero(total)), 1))
+        sure = total > 0
+        sure[sure] = stats.false_discovery_control(2 * special.ndtr(-score[sure])) <= FALSE_NAMES
         large = np.maximum(after, expected) >= wording.SLIGHT_RATIO * np.minimum(after, expected)
         return cls(after, expected, np.sign(after - expected) * score * (sure & large))
 
@@ -204,9 +205,9 @@ def _verb(observed: float, expected: float, new: str) -> tuple[str, str]:
 
 
 def _common_ratio(before: Floats, after: Floats) -> float:
-    """The weighted median of the nodes' ratios, in which those that come or go have no say. 0 if none stays."""
+    """The weighted median of the nodes' ratios, in which those that come or go have no say. 0 if few stay."""
     stays = (before > 0) & (after > 0)
-    if not stays.any():
+    if max(before[stays].sum() / before.sum(), after[stays].sum() / after.sum()) < PART:
         return 0.0
     weights = np.sqrt(np.minimum(before / before.sum(), after / after.sum())[stays])
     return float(np.quantile(after[stays] / before[stays], 0.5, weights=weights, method="inverted_cdf"))

@@ -88,6 +88,18 @@ def test_nodes_that_change_their_group_are_named_and_a_saved_model_still_names_t
     assert FitResult.load(tmp_path / "model").changes == [change]
 
 
+def test_an_interval_without_events_is_a_silence():
+    result = fit(list("aba"), list("bcc"), [1, 2, 100], span=(0, 101), method="paper", bins=3, intervals=3)
+    assert [change.pattern for change in result.changes] == ["silent", "surge"]
+
+
+def test_a_turnover_of_light_nodes_is_told_at_its_size():
+    rng = np.random.default_rng(0)
+    time = rng.random(8000)
+    (change,) = fit(*rng.integers(500, size=(2, 8000)) + 500 * (time > 0.5), time).changes
+    assert change.size > 0.9
+
+
 def test_a_released_model_says_why_it_has_no_account_of_its_changes(tmp_path):
     FitResult.load(HERE / "model-1.npz").save(tmp_path / "again")
     with pytest.raises(StreamLnetError, match="fit the log again"):
