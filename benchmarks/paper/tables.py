@@ -123,7 +123,7 @@ def main():
     parser.add_argument(
         "--truths", type=int, nargs=3, default=[15, 7, 3], help="at n = 50, at 100, in the largest cells"
     )
-    parser.add_argument("--repeats", type=int, default=5, help="on one truth, in all but the largest cells")
+    parser.add_argument("--repeats", type=int, default=4, help="on one truth, in all but the largest cells")
     parser.add_argument("--nodes", type=int, nargs="+", choices=[50, 100], default=[50, 100])
     parser.add_argument("--methods", nargs="+", choices=methods, default=list(methods))
     options = parser.parse_args()
