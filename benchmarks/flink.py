@@ -3,9 +3,9 @@
     python -m benchmarks.flink [kills] [live] [--brokers HOST:PORT]
 
 kills   The job is killed several times while events arrive, and restored. Each sum must come once and be exact, and
-        the service must give the alerts of the raw stream. About three minutes.
+        the service must give the alerts of the raw stream. About four minutes.
 live    Events arrive in real time. The service must raise no silence while they do, and one when they stop.
-        About eight minutes.
+        A second service runs without --summed, for comparison. About six minutes.
 
 Without --brokers it starts an Apache Kafka of its own.
 """

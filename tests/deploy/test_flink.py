@@ -85,7 +85,7 @@ def test_the_sums_give_the_alerts_of_the_raw_stream_and_nothing_vanishes(apache,
     assert sorted(unsummed) == sorted(zip(places, [*(reason for reason, _ in bad), "late"], strict=True))
     assert last_checkpoint(tmp_path / f"{topic}.sums")
 
-    assert not run_to_end(apache, f"{topic}.sums").rejected
+    assert not run_to_end(apache, f"{topic}.sums", summed=True).rejected
     assert read_json(apache, f"{topic}.sums.alerts") == expected_alerts()
 
 
