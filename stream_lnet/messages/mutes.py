@@ -80,7 +80,9 @@ class Rule:
         named = [entry.node for entry in alert.nodes]
         if alert.scope in ("network", "group"):
             return all_match(named)
-        touched = [all_match(flow.sources) or all_match(flow.targets) for flow in alert.flows]
+        # A failover is about the partner that was left, whoever took its place.
+        flows = [flow for flow in alert.flows if alert.pattern != "rerouted" or flow.observed < flow.expected]
+        touched = [all_match(flow.sources) or all_match(flow.targets) for flow in flows]
         return all_match(named[:1]) or (bool(touched) and all(touched))
 
 

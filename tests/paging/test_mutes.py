@@ -57,6 +57,13 @@ def test_a_rule_covers_what_meets_all_its_conditions(rule, covered, spared):
     assert muted_by(mutes(rule), covered, spared) == [True, False]
 
 
+def test_a_mute_of_a_database_covers_the_failover_away_from_it():
+    (flow,) = alert(1, ["checkout"]).flows
+    flows = [flow.model_copy(update={"targets": [name], "observed": seen}) for name, seen in (("db", 0), ("spare", 99))]
+    failover = alert(1, ["checkout", "db", "spare"], scope="node", pattern="rerouted", flows=flows)
+    assert muted_by(mutes('node = "db"'), failover) + muted_by(mutes('node = "spare"'), failover) == [True, False]
+
+
 def test_an_end_is_muted_only_if_the_whole_incident_was():
     def life(*times, restart=False):
         messages = [at(time, first_detected_time=times[0]) for time in times]
