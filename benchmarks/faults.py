@@ -18,11 +18,11 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
-from confluent_kafka import OFFSET_BEGINNING, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, KafkaException, TopicPartition
 
 from benchmarks.grants import AUTHORIZER, documented, grant, set_password
 from benchmarks.kafka_rig import (
@@ -124,8 +124,7 @@ class FaultRun:
     def kill_leader(self) -> None:
         """SIGKILL, in a transaction, for the leader of a partition of the input or of an output."""
         topic = self._topic + self._rng.choice(["", ".state", ".alerts", ".embeddings"])
-        with closing(open_consumer(self._brokers)) as consumer:
-            leader = consumer.list_topics(timeout=PATIENCE_SECONDS).topics[topic].partitions[0].leader
+        leader = self._embeddings.list_topics(timeout=PATIENCE_SECONDS).topics[topic].partitions[0].leader
         self._await_open_transaction()
         self._restart(self._nodes[leader - 1], kill=True)
         self._await_catching_up()
@@ -143,7 +142,10 @@ class FaultRun:
         with closing(open_consumer(node.address)) as consumer:
 
             def in_sync() -> bool:
-                topics = consumer.list_topics(timeout=PATIENCE_SECONDS).topics.values()
+                try:
+                    topics = consumer.list_topics(timeout=PATIENCE_SECONDS).topics.values()
+                except KafkaException:
+                    return False
                 return all(len(each.isrs) == len(each.replicas) for t in topics for each in t.partitions.values())
 
             wait_until(in_sync, "the replicas", 0.3)
@@ -251,9 +253,10 @@ class FaultRun:
         ):
             self._feed()
             while not self._feeding.done():
-                written = all_records.get_watermark_offsets(place, PATIENCE_SECONDS)[1]
-                if written > committed.get_watermark_offsets(place, PATIENCE_SECONDS)[1]:
-                    return
+                with suppress(KafkaException):  # the partition's leader is changing
+                    written = all_records.get_watermark_offsets(place, PATIENCE_SECONDS)[1]
+                    if written > committed.get_watermark_offsets(place, PATIENCE_SECONDS)[1]:
+                        return
 
     def _await_catching_up(self) -> None:
         """Return when the service has closed the bins that it can."""
