@@ -27,7 +27,7 @@ def first_alerts(engines: Mapping[str, Engine], inherited: Sequence[Mapping[str,
         for alert in raised:
             alerts[name].append(alert.model_copy(update={"status": "raised"}))
     for alert in old.values():
-        summary = "No longer followed: the service was rebuilt with other settings."
+        summary = "No longer followed: the service started again with other settings."
         end = {"status": "revised", "revision": alert.revision + 1, "ended_time": alert.detected_time}
         alerts[alert.network].append(alert.model_copy(update=end | {"summary": summary}))
     return [

@@ -61,7 +61,7 @@ def resume(
     """The shard's processor, the tombstones that its first commit must write, and what the operator should know."""
     owner = Owner(settings.topics.events, settings.group_id, settings.keyed)
     place = f"partition {shard} of {settings.topics.state}"
-    inherited: list[dict[str, Any]] = []
+    stored = None
     try:
         checkpoints = Checkpoints(owner)
         if stored := _load(remains, settings, checkpoints):
@@ -70,9 +70,6 @@ def resume(
                 processor, notice = _restore(remains, settings, Networks(settings.engine, checkpoints, keeper), *stored)
                 log.info(f"Resumed {counted(len(chunks), 'network')} from the checkpoint in {place}.")
                 return processor, [], notice
-            inherited = (
-                position.inherited if position.history_until else inheritance(map(stored_engine, chunks.values()))
-            )
     except CheckpointError as error:
         if not (settings.reset_bad_state or settings.rebuild):
             raise CheckpointError(
@@ -82,6 +79,7 @@ def resume(
                 "checkpoint and warm up again from where it had read to"
             ) from None
         log.warning(f"Discarding the checkpoint in {place}, as the flags allow: {error}.")
+    inherited = _left_open(*stored) if stored else []
     offsets = dict(remains.ends if settings.skip_history else remains.starts)
     if not settings.rebuild:
         offsets |= {lane: mark.offset for lane, mark in remains.committed.items() if mark.offset <= remains.ends[lane]}
@@ -91,12 +89,24 @@ def resume(
             saved()  # so that a file which cannot be used stops the service before it commits
         log.info("Reading the topic's history. No alert is published until its end.")
         position.history_until, position.rebuilt_with = dict(remains.stable), settings.digest * settings.rebuild
+    elif inherited:
+        position.history_until = {}  # so that they are ended at once
     if keeper:
         for name in stored_networks(remains.records):
             keeper.forget(name)
     processor = Processor(settings, Networks(settings.engine, Checkpoints(owner), keeper), position)
     processor.changed = True  # so that the starting point is committed even if no event comes
     return processor, [(key, None) for key in remains.records], None
+
+
+def _left_open(chunks: Chunks, position: Position) -> list[dict[str, Any]]:
+    """Return the open alerts of a checkpoint that is given up, as far as it can be read."""
+    if position.history_until is not None:
+        return position.inherited
+    try:
+        return inheritance(map(stored_engine, chunks.values()))
+    except CheckpointError:
+        return []
 
 
 def _load(remains: Remains, settings: ServiceSettings, checkpoints: Checkpoints) -> tuple[Chunks, Position] | None:

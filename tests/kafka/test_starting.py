@@ -61,3 +61,19 @@ def test_a_service_that_starts_from_the_past_needs_no_warm_up(name, first, broke
     (alert,) = read_json(brokers, f"{topic}.alerts")
     assert (alert["status"], alert["change_time"]) == ("raised", expected_alerts()[0]["change_time"])
     assert read_records(brokers, f"{topic}.rejected") == []
+
+
+def test_discarding_a_checkpoint_ends_the_incidents_that_it_had_open(brokers, topic):
+    fill(brokers, topic, range(30))
+    run_to_end(brokers, topic)
+    run_to_end(brokers, topic, engine=EngineSettings(bin_width=30), reset_bad_state=True)
+    raised, ended = read_json(brokers, f"{topic}.alerts")
+    assert (ended["id"], ended["ended_time"]) == (raised["id"], raised["detected_time"])
+
+
+def test_the_service_marks_what_a_mute_rule_covers(brokers, topic, tmp_path):
+    fill(brokers, topic, range(30))
+    (settings := tmp_path / "settings.toml").write_text('[[mute]]\nscope = ["network", "group"]\n')
+    with Instance(brokers, topic, ["--stop-at-end", "--config", str(settings)]) as service:
+        assert service.end() == 0, service.log
+    assert [alert["muted"] for alert in read_json(brokers, f"{topic}.alerts")] == [True]
