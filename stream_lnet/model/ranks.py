@@ -58,7 +58,8 @@ def choose(counts: Counts, model: Model, ranks: tuple[int, ...] | None) -> tuple
     """The shrinkage, and the ranks unless they are given, found by climbing along one of them at a time."""
     if not is_sparse(counts.pairs, counts.total) and (settled := _choose_by_theory(counts, model, ranks)):
         return settled
-    ranks = ranks or ranks_by_spectrum(counts, model)
+    if not ranks and (ranks := ranks_by_spectrum(counts, model)) and abs(np.log(counts.count.mean())) < _POISSON_SLACK:
+        return ranks, 1.0  # few pairs come twice, so the noise is Poisson's, and its edge is the right threshold
     search = _Search(counts, model, ranks and usable_ranks(counts, ranks), _FIRST_RANK, 1.0)
     search.climb_shrinkage()
     for _ in range(0 if ranks else _ROUNDS):

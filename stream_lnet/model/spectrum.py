@@ -47,14 +47,17 @@ class Centred:
 
         def gram(vector: Floats) -> Floats:
             # The shift keeps the iteration going where the matrix has fewer patterns than were asked for.
-            return self.times(self.transposed_times(vector)) + 1e-9 * vector
+            return self.times(self.transposed_times(vector)) + 1e-6 * vector
 
         if size <= max(_FEW_ROWS, 2 * rank):
             squares, vectors = np.linalg.eigh(np.column_stack([gram(column) for column in np.eye(size)]))
         else:
-            start = np.random.default_rng(0).standard_normal(size)
-            squares, vectors = eigsh(LinearOperator((size, size), gram, dtype=float), rank, tol=_TOLERANCE, v0=start)
-        return np.sqrt(np.maximum(squares[::-1][:rank], 0)), vectors[:, ::-1][:, :rank]
+            start = np.random.default_rng(0).standard_normal(size, np.float32)
+            squares, vectors = eigsh(
+                LinearOperator((size, size), gram, dtype=np.float32), rank, tol=_TOLERANCE, v0=start
+            )
+        sizes = np.sqrt(np.maximum(squares[::-1][:rank], 0), dtype=np.float64)
+        return sizes, vectors[:, ::-1][:, :rank].astype(np.float64)
 
     def above_noise(self, most: int) -> tuple[Floats, Floats, float]:
         """Return `leading` for the patterns that stand above the noise, and the edge of that."""
@@ -88,10 +91,11 @@ class Adjacency:
         degrees = [sum(matrix.sum(axis) for matrix in matrices) for axis in (1, 0)]
         total = max(degrees[0].sum(), 1.0)
         self.scales = [1 / np.sqrt(degree + total / len(degree)) for degree in degrees]
-        self._activity = [degree * scale / total for degree, scale in zip(degrees, self.scales, strict=True)]
-        self._totals = np.array([matrix.sum() for matrix in matrices])
+        # Single precision from here on: the iteration is bound by memory, and wants two digits.
+        self._activity = [(degrees[side] * self.scales[side] / total).astype(np.float32) for side in (0, 1)]
+        self._totals = np.array([matrix.sum() for matrix in matrices], np.float32)
         left, right = map(sparse.diags_array, self.scales)
-        self._matrices = [left @ matrix @ right for matrix in matrices]
+        self._matrices = [(left @ matrix @ right).astype(np.float32) for matrix in matrices]
 
     def unfolding(self, side: int) -> Centred:
         """Return the intervals side by side, with a row for each source (0) or target (1)."""
