@@ -69,10 +69,11 @@ def choose(counts: Counts, model: Model, ranks: tuple[int, ...] | None) -> tuple
 
 
 def ranks_by_spectrum(counts: Counts, model: Model) -> tuple[int, ...] | None:
-    """The ranks of a sparse log, if only a few patterns stand above its noise. No fit could find others."""
+    """The ranks of a sparse log, if only a few patterns stand above its noise."""
     if not (model.node_effects and is_sparse(counts.pairs, counts.total)):
         return None
-    rank = max(patterns_above_noise(counts, _FIRST_RANK), 1)
+    # A short interval's pattern may drown among those of the others, so each gets a component to try.
+    rank = max(patterns_above_noise(counts, _FIRST_RANK), counts.intervals)
     return usable_ranks(counts, (rank, rank, _FIRST_RANK)) if rank < _FIRST_RANK else None
 
 

@@ -54,8 +54,10 @@ def test_embeddings_keep_their_signs_when_some_rows_are_left_out(method):
 
 @pytest.mark.parametrize(("changes", "undirected"), [((0.33, 0.66), False), ((0.85,), True)])
 def test_a_sparse_log_gives_its_changes(changes, undirected):
-    result = fit(*sparse_log(4000, 60_000, changes=changes)[0], undirected=undirected)
-    assert result.change_points == pytest.approx(changes, abs=0.005)
+    columns, groups = sparse_log(4000, 60_000, changes=changes)
+    result = fit(*columns, undirected=undirected)
+    assert result.change_points == pytest.approx(changes, abs=2 / 128)  # so near the threshold, to a bin or two
+    assert undirected or share_placed(result, groups) > 0.85
 
 
 def test_a_sparse_log_gives_its_groups_before_and_after():
