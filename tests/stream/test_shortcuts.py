@@ -14,7 +14,7 @@ from stream_lnet.stream.scores.group import groups
 from stream_lnet.stream.scores.group.scorer import SEED_DECAYS, Entry, Scorer
 from stream_lnet.stream.scores.group.views import Residual, all_views
 from stream_lnet.stream.scores.standardise import ScoreHistory
-from tests.streams import engine_for, events_of, replay, story
+from tests.streams import CALM, engine_for, events_of, replay, story
 
 SEEDS, SLOTS = st.integers(0, 2**32 - 1), 40
 
@@ -34,6 +34,12 @@ def test_a_calm_stream_is_refitted_ever_more_seldom_but_once_in_each_window():
     assert np.diff(refitted)[:3].tolist() == [1, 1, 1]
     assert np.diff(refitted)[-4:].tolist() == [32] * 4
     assert [place for place, update in enumerate(updates) if len(update.moved.nodes) and place not in refitted] == []
+
+
+def test_a_light_stream_is_refitted_often_while_its_window_holds_a_change():
+    updates, _ = replay(engine_for(window_bins=32), [events_of(story((30, CALM.regroup()), bins=96))])
+    fits = [update.fit for update in updates]
+    assert (fits[60] - fits[44], fits[95] - fits[64]) == (8, 1)
 
 
 @given(SEEDS, st.sampled_from(["directed", "undirected"]))

@@ -9,17 +9,22 @@ from stream_lnet.stream.cadence import stride
 from stream_lnet.stream.fit.damping import WeightedBin
 
 LONGEST_STRIDE = 64  # bins: the longest that a rare new node waits for its embedding
+# A pattern that has just changed often goes on moving, and the next change is seen only against a fit that followed it.
+RESTLESS_STRIDE, LIGHT_PAIRS = 2, 5000  # bins between refits then, where a bin has so few pairs that this is cheap
 NEWCOMER_STRIDE = 4  # bins between looks at the nodes that the fit does not know
 MOST_UNKNOWN = 0.05  # share of a usual bin's pairs that may have an end which is new to the fit, and has come to stay
 
 
-def can_wait(interval: Sequence[WeightedBin], age: int, sources: NDArray[np.bool_], targets: NDArray[np.bool_]) -> bool:
+def can_wait(
+    interval: Sequence[WeightedBin], age: int, restless: bool, sources: NDArray[np.bool_], targets: NDArray[np.bool_]
+) -> bool:
     """Return whether the last fit will do for the newest bin of ``interval``, which is its ``age``-th.
 
-    It is made anew twice while the age doubles, and at least once for each window. ``sources`` and ``targets`` say
-    which slots it knows.
+    It is made anew twice while the age doubles, and at least once for each window. A stream is ``restless`` while its
+    window holds a change. ``sources`` and ``targets`` say which slots the fit knows.
     """
-    if not age % stride(min(age // 2, len(interval)), LONGEST_STRIDE):
+    longest = RESTLESS_STRIDE if restless and len(interval[-1].count) < LIGHT_PAIRS else LONGEST_STRIDE
+    if not age % stride(min(age // 2, len(interval), LONGEST_STRIDE), longest):
         return False
     if age % NEWCOMER_STRIDE:
         return True

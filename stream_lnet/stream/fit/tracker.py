@@ -73,7 +73,8 @@ class Tracker:
         fresh = not self.fits or (len(firsts) > 1 and firsts[-1] != self._starts[-1])
         age = len(intervals[-1]) if len(firsts) > 1 else ordinal
         known = self._sides[0].present, self._sides[-1].present
-        self.refitted = fresh or len(firsts) != len(self._starts) or not can_wait(intervals[-1], age, *known)
+        moved = fresh or len(firsts) != len(self._starts)
+        self.refitted = moved or not can_wait(intervals[-1], age, len(firsts) > 1, *known)
         if self.refitted:
             with serial_blas():
                 self._fit(intervals, slots, fresh)

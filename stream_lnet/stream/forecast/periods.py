@@ -1,6 +1,7 @@
 """Finding a period other than the day and the week in the total of a stream."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -105,8 +106,9 @@ def _improve(series: Series, period: int, simpler: Cycle | None, current: int) -
     """The cycle of this period, if it predicts clearly better than the shorter one, or than none."""
     series = series[-max(MAX_TURNS * period, MIN_SPAN) :]
     capped = np.minimum(series, np.sort(series)[-1 - len(series) // (2 * period)])  # a peak that recurs is spared
-    trend = np.pad(_moving_mean(capped, period), (period // 2, (period - 1) // 2), mode="edge")
-    usable = trend > FAINT_TREND * np.median(trend)
+    means = _moving_mean(capped, period)
+    trend = means.take(np.arange(len(series)) - period // 2, mode="clip")
+    usable = trend > FAINT_TREND * statistics.median(trend.tolist())
     if usable.sum() < 1.5 * period:
         return None
     ratios = np.where(usable, series / np.where(usable, trend, 1), np.nan)
@@ -117,7 +119,7 @@ def _improve(series: Series, period: int, simpler: Cycle | None, current: int) -
     if simpler is not None:
         plain = np.resize(simpler.coming[::-1], len(series))[::-1].copy()
         plain[-len(simpler.past) :] = simpler.past[-len(series) :]
-    without, left = (np.var(np.log((ratios + SOFT_ZERO) / (shape + SOFT_ZERO))[usable]) for shape in (plain, past))
+    without, left = (_variance(np.log((ratios + SOFT_ZERO) / (shape + SOFT_ZERO))[usable]) for shape in (plain, past))
     share = (left + 1e-9) / (without + 1e-9)
     if period == current:
         better = share < KEEP_BELOW
@@ -128,20 +130,27 @@ def _improve(series: Series, period: int, simpler: Cycle | None, current: int) -
     return Cycle(int(period), coming / coming.mean(), past / coming.mean())
 
 
+def _variance(values: Series) -> float:
+    deviations = values - values.sum() / len(values)
+    return float((deviations * deviations).sum()) / len(values)
+
+
 def _moving_mean(series: Series, length: int) -> Series:
-    sums = np.append(0, np.cumsum(series))
+    sums = np.concatenate([[0.0], series.cumsum()])
     return np.maximum(sums[length:] - sums[:-length], 0) / length
 
 
 def _shapes(ratios: Series, period: int) -> tuple[Series, Series]:
     """The median over the turns at each phase, and for each cell the median over the other turns."""
-    turns = np.pad(ratios, (-len(ratios) % period, 0), constant_values=np.nan).reshape(-1, period)
-    others = np.where(np.eye(len(turns), dtype=bool)[:, :, None], np.nan, turns[:, None])
-    return _median(turns), _median(others).ravel()[-len(ratios) :]
+    turns = np.concatenate([np.full(-len(ratios) % period, np.nan), ratios]).reshape(-1, period)
+    order, phases = turns.argsort(0), np.arange(period)
+    ordered, unknown = turns[order, phases], np.isnan(turns)
+    known = len(turns) - unknown.sum(0)
 
+    def median(count: NDArray[np.intp], left_out: NDArray[np.intp] | int) -> Series:
+        """Of ``count`` known turns, passing over the one of this rank; 1 where there is none."""
+        middles = (np.minimum(at + (at >= left_out), len(turns) - 1) for at in ((count - 1) // 2, count // 2))
+        low, high = (ordered[at, phases] for at in middles)
+        return np.where(count > 0, (low + high) / 2, 1.0)
 
-def _median(values: Series) -> Series:
-    """Along the first axis, without NaN; 1 where there is nothing else."""
-    ordered, known = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0, keepdims=True)
-    low, high = (np.take_along_axis(ordered, at, axis=0)[0] for at in (np.maximum(known - 1, 0) // 2, known // 2))
-    return np.nan_to_num((low + high) / 2, nan=1.0)
+    return median(known, len(turns)), median(known - ~unknown, order.argsort(0)).ravel()[-len(ratios) :]
