@@ -7,8 +7,3 @@ def stride(age: int, longest: int) -> int:
     Each stride divides the next, so no turn is passed over as they grow.
     """
     return 1 << max(min(age, longest).bit_length() - 1, 0)
-
-
-def is_due(age: int, turns: int, longest: int) -> bool:
-    """Return whether work is due in the ``age``-th bin, if it is done ``turns`` times while the age doubles."""
-    return not age % stride(age // turns, longest)

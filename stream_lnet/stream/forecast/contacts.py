@@ -1,8 +1,8 @@
 """Who has talked to whom, light pairs too, and the share of the next events that each pair should get.
 
 The share is a mixture: the pair's own past at four lengths of memory, that of its reverse, the old partners of an end
-that is active now, and for a first contact, the target's popularity times the fit's affinity. Closed bins move the
-weights by steps of online EM.
+that is active now, and for a first contact, the target's popularity times the fit's affinity. Each closed bin moves the
+weights by one step of online EM.
 """
 
 from collections import Counter
@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from stream_lnet.compiled import kernel
 from stream_lnet.stream.bins import Bin, grown
-from stream_lnet.stream.cadence import is_due
 from stream_lnet.stream.forecast.series import Values
 from stream_lnet.stream.ingest.pairs import NamedPairs, sum_by_pair
 from stream_lnet.stream.settings import NetworkKind
@@ -24,7 +23,6 @@ MEMORY_BINS = np.array([1.5, 12.0, 96.0, 768.0])
 RATE_MEMORY = 2  # the one that gives a rate to a series that has no row
 MAX_PAIRS = 65_536  # 1.5 MB; past it the lightest are forgotten
 EM_BINS = 32.0
-EM_TURNS, EM_STRIDE = 8, 16  # steps while the stream doubles in length, and the most bins between two
 EM_PAIRS = 2000  # of a bin: enough for weights within a few percent
 LEAST_WEIGHT = 1e-3  # so that a component can come back
 NEVER = np.iinfo(np.int64).max
@@ -144,8 +142,7 @@ class Contacts:
 
     def learn(self, bin: Bin, lift: Values, undirected: bool) -> None:
         """Take a bin. ``lift`` is the fit's affinity of each of its pairs."""
-        due = is_due(self.bins, EM_TURNS, EM_STRIDE)
-        if self.bins and due:
+        if self.bins:
             sample = slice(None, None, 1 + len(bin.count) // EM_PAIRS)
             counts = self.counts(bin.source[sample], bin.target[sample])
             shares = self.components(counts, lift[sample], undirected) * self.weights
@@ -164,9 +161,8 @@ class Contacts:
                 np.empty((len(old[0]) + new, _SCALES), np.float32),
             )
             _insert(*old, keys, bin.count, places, self.keys, self.pairs)
-        if due:
-            activity = self.nodes[:, :, 1].sum(0) / self.totals[0, 1]
-            self.eagerness = float(_eagerness(activity, 1 / (len(activity) + 1)).mean())
+        activity = self.nodes[:, :, 1].sum(0) / self.totals[0, 1]
+        self.eagerness = float(_eagerness(activity, 1 / (len(activity) + 1)).mean())
         if len(self.keys) > MAX_PAIRS:
             claim = self.pairs @ (1 / MEMORY_BINS**0.5)
             self._keep(np.sort(np.argpartition(-claim, MAX_PAIRS)[:MAX_PAIRS]))
