@@ -25,6 +25,7 @@ def replay(
     tolerance: Annotated[
         str | None, flag("How far from a known change an alert may place it (default: 3 bins).", "DURATION")
     ] = None,
+    save: Annotated[Path | None, flag("Write what it has learned, for `run --start-from`.", "FILE")] = None,
     speed: Speed = None,
     partitions: Partitions = 6,
     network: Annotated[str | None, flag("Name this network in each event sent.", "NAME", "Kafka")] = None,
@@ -58,12 +59,14 @@ def replay(
     duration("--tolerance", tolerance or "0")
     if truth is not None and not truth.exists():
         raise InputError(f"--truth: {truth}: no such file")
+    if save is not None and (not save.resolve().parent.is_dir() or save.resolve() in map(Path.resolve, logs)):
+        raise InputError(f"--save: {save} should be a file of its own, in a folder that exists")
     if out is not None:
         folder.make_folder(out, inputs=[*logs, *filter(None, [truth])])
     with read_log(logs, reading) as log:
         known = None if truth is None else read_truth(truth, log, reading.options())
         settings = replaying.choose_settings(log, engine)
-        outcome = replaying.detect(log, settings, mutes, as_json=as_json, out=out, speed=speed)
+        outcome = replaying.detect(log, settings, mutes, as_json=as_json, out=out, speed=speed, save=save)
     replaying.summarise(outcome, log, settings, out)
     if known is not None:
         slack = _TOLERANCE_BINS * settings.bin_width
@@ -76,7 +79,7 @@ def _sends(context: typer.Context, broker: BrokerFlags) -> bool:
     sources = {name: context.get_parameter_source(name) for name in context.params}
     typed = {name for name, source in sources.items() if source and source.name == "COMMANDLINE"}
     if typed & {"brokers", "topic"}:
-        if clash := typed & {"out", "truth"}:
+        if clash := typed & {"out", "truth", "save"}:
             raise InputError(f"--{clash.pop()} needs the alerts, but with --brokers the log is only sent to Kafka")
         return True
-    return bool(broker.brokers and broker.topic) and not typed & {"as_json", "out", "truth", "bin_width"}
+    return bool(broker.brokers and broker.topic) and not typed & {"as_json", "out", "truth", "save", "bin_width"}

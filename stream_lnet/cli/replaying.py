@@ -9,6 +9,7 @@ from stream_lnet.cli import folder
 from stream_lnet.cli.compiling import announcing
 from stream_lnet.cli.options import EngineFlags
 from stream_lnet.cli.terminal import note, print_alert, progress, say, warn
+from stream_lnet.files import replace_file
 from stream_lnet.logs import tables
 from stream_lnet.logs.log import Log
 from stream_lnet.logs.outcome import Outcome
@@ -39,7 +40,14 @@ def choose_settings(log: Log, flags: EngineFlags) -> EngineSettings:
 
 
 def detect(
-    log: Log, settings: EngineSettings, mutes: "Mutes", *, as_json: bool, out: Path | None, speed: float | None
+    log: Log,
+    settings: EngineSettings,
+    mutes: "Mutes",
+    *,
+    as_json: bool,
+    out: Path | None,
+    speed: float | None,
+    save: Path | None,
 ) -> Outcome:
     """Run the log through an engine, print the alerts as they come, and write the results."""
     outcome, board = Outcome(), folder.board_for(log)
@@ -55,6 +63,8 @@ def detect(
                 board.on_update(update)
             warming = f", warm-up {update.warm_up:.0%}" * (update.warm_up < 1)
             show(update.end - log.first, log.show_time(update.end) + warming)
+    if save is not None:
+        replace_file(save, engine.to_bytes())
     if out is not None:
         folder.write_results(out, log, board, outcome, engine.embeddings())
     return outcome

@@ -5,7 +5,7 @@ import pytest
 from confluent_kafka import TopicPartition
 
 from benchmarks.kafka_rig import Instance, Sender, create_topic, events_of, open_consumer, read_json, read_records
-from stream_lnet import NetworkMonitor, StreamLnetError
+from stream_lnet import StreamLnetError
 from stream_lnet.messages.fields import Fields
 from stream_lnet.stream.settings import EngineSettings
 from tests.cli.program import run
@@ -52,9 +52,7 @@ def test_a_rebuild_pages_only_for_what_is_open_ends_the_old_incident_and_happens
 def test_a_service_that_starts_from_the_past_needs_no_warm_up(name, first, brokers, topic, tmp_path):
     old = pl.DataFrame(events_of(STREAM, range(22)))
     old.write_csv(tmp_path / "old.csv")
-    monitor = NetworkMonitor("1m")
-    monitor.learn_many(old)
-    monitor.save(tmp_path / "old.state")
+    run("replay", tmp_path / "old.csv", "--bin-width", "1m", "--save", tmp_path / "old.state")
     fill(brokers, topic, range(first, 30))
     with Instance(brokers, topic, ["--stop-at-end", "--start-from", str(tmp_path / name)]) as service:
         assert service.end() == 0, service.log
