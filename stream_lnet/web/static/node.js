@@ -66,7 +66,7 @@ class NodeView {
     const [sent, received] = ["sent", "received"].map((way) => sum(frames.map((frame) => frame[way])));
     const replicas = table.roles.find((members) => members.includes(name))?.filter((member) => member !== name) ?? [];
     const own = groups.filter((group) => group.names.includes(name));
-    const habit = table.undirected ? "Has partners" : sent && received ? "Sends and receives" : sent ? "Only sends" : "Only receives";
+    const habit = table.undirected ? "A peer" : sent && received ? "Sends and receives" : sent ? "Only sends" : "Only receives";
     const groupLink = (group) => element("a", { href: links.to({ group: group.leader ?? name }) }, swatch(colourOf(group.number)), `${groupName(group)} (${plural(group.names.length, "node")}) `);
     const active = frames.filter((frame) => frame.calls.length);
     refill(byId("node-head"), [name, links, sent, received, replicas, own.map((group) => [group.number, group.names.length])], () => [
