@@ -98,6 +98,7 @@ class Chromium(Browser):
     def __init__(self, page):
         super().__init__()
         self._page = page
+        page.set_default_timeout(1000 * PATIENCE_SECONDS)
         page.on("pageerror", self.problems.append)
         page.on("console", lambda line: _is_fault(line.type, line.text) and self.problems.append(line.text))
         local = ("file:", "http://127.0.0.1:")

@@ -174,10 +174,13 @@ class NodeMap {
   }
 
   paintDots(pen, points, radius, colour) {
-    const place = this.projection();
+    const [place, painted] = [this.projection(), new Set()];
     pen.fillStyle = colour;
     for (const point of points) {
       const [x, y] = place(point);
+      const pixel = (Math.round(x) << 16) | Math.round(y); // in a crowd, most dots would fall on one that is there
+      if (painted.has(pixel)) continue;
+      painted.add(pixel);
       if (points.length > ROUND_DOTS_UP_TO) {
         pen.fillRect(x - radius, y - radius, 2 * radius, 2 * radius);
       } else {
