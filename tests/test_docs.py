@@ -37,7 +37,7 @@ def run_examples(name, folder, replacements=()):
             Event.model_validate_json(text)
         for line in re.findall(r"^stream-lnet (.*)", text, re.MULTILINE):
             command, *arguments = shlex.split(line, comments=True)
-            if command in ("demo", "run", "alerts") and "--stop-at-end" not in arguments:
+            if (command in ("demo", "run", "alerts") or BROKER in arguments) and "--stop-at-end" not in arguments:
                 COMMANDS[command].make_context(command, arguments)
             else:
                 run(command, *arguments, cwd=folder, variables={"STREAM_LNET_HTTP_PORT": "0"})

@@ -7,14 +7,11 @@ It runs until Ctrl-C. Topics are kept in the data folder from one run to the nex
 
 import argparse
 import base64
-import hashlib
 import os
-import shutil
 import signal
 import socket
 import subprocess
 import sys
-import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -24,46 +21,17 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).resolve().parent
-HOST = "127.0.0.1"
-START_TIMEOUT_SECONDS = 180  # a start takes seconds; this leaves room for a crowded machine
-# A small heap and the simplest collector and compiler: the broker shares its cores with the service.
-JAVA_OPTIONS = ["-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
+if not __package__:  # run as a file
+    sys.path.insert(0, str(HERE.parents[1]))
 
+from deploy import maven  # noqa: E402
+from deploy.maven import HOST, START_TIMEOUT_SECONDS, Unavailable, free_port  # noqa: E402
 
-class Unavailable(Exception):
-    """Java or the jars cannot be had on this machine."""
-
-
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind((HOST, 0))
-        return probe.getsockname()[1]
+JAVA_OPTIONS = ["-Xmx512m", *maven.LIGHT_JAVA]
 
 
 def fetch_jars() -> Path:
-    """Return the folder of the jars that pom.xml names. Maven fills it on first use."""
-    pom = HERE / "pom.xml"
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stream-lnet"
-    jars = cache / f"kafka-{hashlib.sha256(pom.read_bytes()).hexdigest()[:12]}"
-    if not shutil.which("java"):
-        raise Unavailable("Apache Kafka needs Java 17 or later, and `java` is not on the PATH")
-    if jars.is_dir():
-        return jars
-    if not shutil.which("mvn"):
-        raise Unavailable("Maven fetches Apache Kafka, and `mvn` is not on the PATH")
-    cache.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=cache) as scratch:
-        filled = Path(scratch) / "jars"
-        command = ["mvn", "-B", "-q", "-f", str(pom), "dependency:copy-dependencies", f"-DoutputDirectory={filled}"]
-        maven = subprocess.run(command, capture_output=True, text=True)
-        if maven.returncode:
-            raise Unavailable(f"Maven could not fetch Apache Kafka:\n{(maven.stdout + maven.stderr)[-2000:]}")
-        try:
-            filled.rename(jars)  # in one step, so that a download cut short is never taken for a whole one
-        except OSError:
-            if not jars.is_dir():  # otherwise another process was quicker
-                raise
-    return jars
+    return maven.fetch_jars(HERE / "pom.xml", "Apache Kafka")
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated
 
 from stream_lnet.cli.options import flag
 from stream_lnet.errors import InputError
-from stream_lnet.files import read_secret as read_secret
 
 if TYPE_CHECKING:
     from stream_lnet.kafka.connection import Connection

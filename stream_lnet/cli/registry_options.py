@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from stream_lnet.cli.broker_options import read_secret
 from stream_lnet.cli.options import flag
 from stream_lnet.errors import InputError
+from stream_lnet.files import read_secret
 
 if TYPE_CHECKING:
     from stream_lnet.registry.transcoder import Transcoder

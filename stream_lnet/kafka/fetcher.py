@@ -17,9 +17,9 @@ from aiokafka.client import AIOKafkaClient
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.offset import OffsetRequest
 
+from stream_lnet.kafka.admin import describe_topics
 from stream_lnet.kafka.connection import Connection, started
 from stream_lnet.kafka.protocol import OffsetForLeaderEpoch, succeeded
-from stream_lnet.kafka.topics import describe_topics
 from stream_lnet.kafka.unpacking import Fetched, corrupt
 
 PARTITION_BYTES = 2**20  # of a fetch: some 15,000 events, enough to spread the cost of a round

@@ -3,10 +3,11 @@
 import asyncio
 from dataclasses import dataclass, field
 
+from stream_lnet.kafka.admin import open_admin
 from stream_lnet.kafka.connection import Connection
 from stream_lnet.kafka.fetcher import REQUEST_SECONDS, open_fetcher
 from stream_lnet.kafka.loop import Loop
-from stream_lnet.kafka.topics import check_name, open_admin
+from stream_lnet.kafka.topics import check_name
 
 
 @dataclass

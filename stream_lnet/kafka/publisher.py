@@ -7,9 +7,10 @@ from contextlib import asynccontextmanager
 from aiokafka import AIOKafkaProducer
 from aiokafka.partitioner import DefaultPartitioner
 
+from stream_lnet.kafka.admin import open_admin
 from stream_lnet.kafka.connection import Connection, started
 from stream_lnet.kafka.loop import Loop
-from stream_lnet.kafka.topics import check_name, open_admin
+from stream_lnet.kafka.topics import check_name
 from stream_lnet.messages.batch import EventBatch
 from stream_lnet.messages.wire import encode_events
 

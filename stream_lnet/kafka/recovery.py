@@ -10,6 +10,7 @@ from aiokafka.errors import OffsetOutOfRangeError, UnknownTopicOrPartitionError
 from aiokafka.structs import OffsetAndMetadata
 
 from stream_lnet.errors import CheckpointError
+from stream_lnet.kafka.admin import Admin
 from stream_lnet.kafka.checkpoint import Checkpoints, Chunks, Owner, Position, stored_networks
 from stream_lnet.kafka.connection import Connection
 from stream_lnet.kafka.fetcher import REQUEST_SECONDS, Fetcher, open_fetcher
@@ -19,7 +20,6 @@ from stream_lnet.kafka.publisher import Record
 from stream_lnet.kafka.reader import WAIT_SECONDS
 from stream_lnet.kafka.rebuilding import inheritance
 from stream_lnet.kafka.settings import ServiceSettings
-from stream_lnet.kafka.topics import Admin
 from stream_lnet.messages.text import counted
 from stream_lnet.messages.updates import Keeper
 

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
+from stream_lnet.kafka.admin import create_outputs, open_admin
 from stream_lnet.kafka.connection import Connection
 from stream_lnet.kafka.fetcher import Fetcher, open_fetcher
 from stream_lnet.kafka.group import join_group
@@ -13,7 +14,6 @@ from stream_lnet.kafka.loop import Loop
 from stream_lnet.kafka.reporter import Reporter
 from stream_lnet.kafka.settings import ServiceSettings
 from stream_lnet.kafka.shard import Context, Shard
-from stream_lnet.kafka.topics import create_outputs, open_admin
 from stream_lnet.kafka.watcher import Watcher
 from stream_lnet.messages.events import EventDecoder
 from stream_lnet.messages.fields import Fields

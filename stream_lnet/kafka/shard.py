@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from aiokafka import errors
 
+from stream_lnet.kafka.admin import Admin, create_outputs
 from stream_lnet.kafka.ahead import ReadAhead
 from stream_lnet.kafka.connection import Connection, describe, raise_if_lasting
 from stream_lnet.kafka.fetcher import open_fetcher
@@ -22,7 +23,6 @@ from stream_lnet.kafka.reader import Reader
 from stream_lnet.kafka.recovery import find_remains, resume
 from stream_lnet.kafka.reporter import Reporter
 from stream_lnet.kafka.settings import ServiceSettings
-from stream_lnet.kafka.topics import Admin, create_outputs
 from stream_lnet.kafka.writer import Writer, open_writer
 from stream_lnet.messages.updates import Keeper
 
