@@ -8,8 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, islice, takewhile
 from pathlib import Path
 
-from simulators.mesh import HISTORY_BINS, mesh
-from simulators.workload import Workload
 from stream_lnet.cli.feeds import paced_batches, simulated_batches
 from stream_lnet.cli.folder import make_folder
 from stream_lnet.cli.options import HttpFlags
@@ -23,6 +21,8 @@ from stream_lnet.messages.batch import EventBatch
 from stream_lnet.messages.text import counted
 from stream_lnet.messages.times import format_time
 from stream_lnet.messages.updates import Observer, Status, Update
+from stream_lnet.simulators.mesh import HISTORY_BINS, mesh
+from stream_lnet.simulators.workload import Workload
 from stream_lnet.stream.engine import Engine
 from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.web.board import Board

@@ -42,6 +42,7 @@ _REFUSED_SETTINGS = [
     )
 ]
 _HIDDEN_SETTINGS = [errors.TopicAuthorizationFailedError.errno, *_REFUSED_SETTINGS]
+_AS_THE_CLUSTER = Replication()
 _CREATE_AGAIN = (errors.NotControllerError.errno, errors.RequestTimedOutError.errno, 89)  # the last is a quota
 
 
@@ -102,7 +103,7 @@ class Admin:
         topic: str,
         partitions: int = 1,
         config: Mapping[str, str] | None = None,
-        replication: Replication = Replication(),
+        replication: Replication = _AS_THE_CLUSTER,
     ) -> int:
         """Create the topic unless it exists. Returns its number of partitions."""
         grant = f"grant Create and Write on it, or create it with {partitions} partitions"
