@@ -145,7 +145,8 @@ class LogFlags:
     def options(self) -> "LogOptions":
         from stream_lnet.logs.options import LogOptions
 
-        return LogOptions(**vars(self) | {"where": tuple(self.where or ()), "rename": tuple(self.rename or ())})
+        lists: dict[str, Any] = {"where": tuple(self.where or ()), "rename": tuple(self.rename or ())}
+        return LogOptions(**vars(self) | lists)
 
 
 @dataclass(frozen=True)

@@ -120,7 +120,7 @@ class ReceiverFlags:
         page = parse_url(self.page_url, "--page-url").copy_with(fragment=None) if self.page_url else None
         if page and (page.userinfo or page.query):
             raise InputError("--page-url goes into every notification, so it takes no login and no query")
-        wording, labels = Wording(topic, page and str(page), timezone), parse_labels(self.label or ())
+        wording, labels = Wording(topic, str(page) if page else None, timezone), parse_labels(self.label or ())
         receivers = self._notifiers(wording)
         if self.alertmanager:
             headers = Headers("alertmanager", path=self.alertmanager_headers_file)

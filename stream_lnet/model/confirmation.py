@@ -78,7 +78,7 @@ def _leans(counts: Counts, *bins: int) -> tuple[NDArray[np.int64], Floats, Float
     keys, pair = np.unique(pairs.key(counts.source[first:end], counts.target[first:end]), return_inverse=True)
     total, early = np.bincount(pair, count), np.bincount(pair[: middle - first], count[: middle - first], len(keys))
     share = early.sum() / total.sum()
-    return keys, total, early - share * total, share
+    return keys, total.astype(np.float64, copy=False), early - share * total, share
 
 
 def _dispersion(counts: Counts, first: int, middle: int, end: int) -> float:
@@ -112,7 +112,7 @@ def _chance(counts: Counts, first: int, middle: int, end: int) -> float:
     for learned in (half, ~half):
         left, right, sizes = patterns(lean * learned)
         pattern = (left * right) @ sizes**2 * ~learned
-        scores.append(pattern @ lean / max(*(np.linalg.norm(pattern * spread) for spread in spreads), 1e-300))
+        scores.append(pattern @ lean / max([1e-300, *(float(np.linalg.norm(pattern * each)) for each in spreads)]))
     if pairs.symmetric:
         activity = _by_node(np.r_[source, target[source != target]], np.r_[lean, lean[source != target]])
     else:

@@ -88,7 +88,7 @@ class Adjacency:
         ]
         if pairs.symmetric:
             matrices = [matrix + matrix.T for matrix in matrices]
-        degrees = [sum(matrix.sum(axis) for matrix in matrices) for axis in (1, 0)]
+        degrees = [np.sum([matrix.sum(axis) for matrix in matrices], axis=0) for axis in (1, 0)]
         total = max(degrees[0].sum(), 1.0)
         self.scales = [1 / np.sqrt(degree + total / len(degree)) for degree in degrees]
         # Single precision from here on: the iteration is bound by memory, and wants two digits.

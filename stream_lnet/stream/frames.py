@@ -90,7 +90,7 @@ class ByNode(dict[Any, NDArray[Any]]):
     def __contains__(self, node: Any) -> bool:
         return self._key(node) is not None
 
-    def get(self, node: Any, default: Any = None) -> Any:  # type: ignore[override]
+    def get(self, node: Any, default: Any = None) -> Any:
         return self[node] if node in self else default  # noqa: SIM401
 
     def _key(self, node: Any) -> Any:
@@ -128,7 +128,7 @@ def alerts_table(alerts: Sequence[Alert], clock: Clock, ids: Any) -> pl.DataFram
 
 def embeddings_table(nodes: pl.Series, vectors: NDArray[Any], role: str) -> pl.DataFrame:
     """Return the columns ``node``, ``source_0``, ``source_1`` and so on, or the same for ``target``."""
-    return pl.DataFrame({"node": nodes} | numbered(role, vectors))
+    return pl.DataFrame({"node": nodes, **numbered(role, vectors)})
 
 
 def numbered(name: str, vectors: NDArray[Any]) -> Mapping[str, NDArray[Any]]:
