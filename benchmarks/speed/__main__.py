@@ -13,7 +13,19 @@ import sys
 
 from benchmarks.speed.released import checkout, parser_for
 
-PARTS = ("light", "start", "scale", "networks", "kernel", "solver", "tracking", "ingestion", "replay")
+PARTS = (
+    "light",
+    "start",
+    "scale",
+    "networks",
+    "kernel",
+    "solver",
+    "tracking",
+    "ingestion",
+    "replay",
+    "layouts",
+    "avro",
+)
 BESIDE_THE_RELEASE = ("light", "start", "scale")
 QUICK = {
     "light": [],

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -41,8 +41,8 @@ def compile_kernels() -> None:
 
 
 @contextmanager
-def announcing() -> Iterator[None]:
-    """Say once on standard error if code is compiled while the block runs, on any thread. Cached code is not."""
+def announcing(say: Callable[[str], None] = note) -> Iterator[None]:
+    """Say once if code is compiled while the block runs, on any thread. Cached code is not."""
     from numba.core import event
 
     from stream_lnet import compiled
@@ -52,7 +52,7 @@ def announcing() -> Iterator[None]:
     class Announcer(event.Listener):
         def on_start(self, started: Any) -> None:
             if compiled.is_ours(started.data["dispatcher"]) and unsaid.acquire(blocking=False):
-                note(_NOTICE if compiled.is_kept() else _NOT_KEPT)
+                say(_NOTICE if compiled.is_kept() else _NOT_KEPT)
 
         def on_end(self, ended: Any) -> None:
             pass

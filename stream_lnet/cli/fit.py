@@ -30,6 +30,7 @@ def fit(
         stream-lnet fit ratings.csv --source userId --target movieId --bipartite --ranks 8,8,3 --out results
     """
     from stream_lnet.cli import folder
+    from stream_lnet.cli.compiling import announcing
     from stream_lnet.cli.reading import read_log
     from stream_lnet.cli.terminal import note, print_alert, progress, warn
     from stream_lnet.logs.outcome import Outcome
@@ -40,7 +41,7 @@ def fit(
     logging.getLogger(estimate.__name__).setLevel(logging.ERROR)  # its warning names keywords; ours names the flag
     if out is not None:
         folder.make_folder(out, logs)
-    with read_log(logs, reading) as log, progress("Fitting"):
+    with read_log(logs, reading) as log, progress("Fitting"), announcing():
         events = log.events()
         result = estimate.fit(
             *(events.source, events.target, events.time),

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import chain, islice, takewhile
 from pathlib import Path
 
+from stream_lnet.cli.compiling import announcing
 from stream_lnet.cli.feeds import paced_batches, simulated_batches
 from stream_lnet.cli.folder import make_folder
 from stream_lnet.cli.options import HttpFlags
@@ -46,7 +47,7 @@ def show(
     board, narrator = Board("Demo: a web shop"), _Narrator(story, as_json)
     if out is not None:
         make_folder(out)
-    with http.serve(board) as url:
+    with http.serve(board) as url, announcing():
         note("Watching calls among the pods of a simulated web shop, in bins of five minutes.")
         note("Its first two days come at once, as a warm-up in which to learn the routine.")
         note(f"The live page is at {url}")
