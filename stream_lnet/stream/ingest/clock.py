@@ -20,7 +20,7 @@ from stream_lnet.stream.ingest.batches import batch_state, load_batch, select
 from stream_lnet.stream.state.records import State
 
 QUORUM = 16  # the fewest votes that carry a jump: more than a few wrong timestamps, and a short wait on a sparse stream
-THIN_BINS = 4  # a quorum that goes on for this long carries it, even with less than the usual half bin of events
+THIN_BINS = 4  # a quorum that goes on into so many more bins carries it, even with less than the usual half bin of events
 MAX_HELD = 65_536  # bounds a lane's memory, and outlasts a large message whose events all have one wrong time
 USUAL_BINS = 8  # over which the events of a usual bin are averaged
 MAX_BIN = 2.0**48  # beyond this a float64 time no longer resolves a bin, and EDGE_TOLERANCE would span one
@@ -179,6 +179,7 @@ def _vote(
     """Return the verdict of the later events on a jump to ``times[0]``. Those that have no vote get their own."""
     behind, has_clock = times[0] - max(width, grace), lane.front > -np.inf
     backers, opponents, span = 1, 0, 0.0
+    bins, seen = 0, 1  # other bins that have backers, and a bit for each: one absurd time is not a long span
     for row in range(1, len(times)):
         if verdict[row] != HELD:
             continue
@@ -191,13 +192,15 @@ def _vote(
         else:
             backers += 1
             span = max(span, times[row] - times[0])
+            bit = 1 << (int(bin_of(times[row], width) - bin_of(times[0], width)) % 61)
+            bins, seen = bins + (not seen & bit), seen | bit
         # Before a lane has a clock, a few opponents may as well be the ones that are wrong.
         if opponents > backers and (has_clock or opponents >= QUORUM):
             for backer in range(1, row):
                 if verdict[backer] == HELD and times[backer] >= times[0]:
                     verdict[backer] = OUTLIER
             return OUTLIER
-        enough = backers > lane.usual / 2 or span >= THIN_BINS * width
+        enough = backers > lane.usual / 2 or bins >= THIN_BINS
         if (backers > QUORUM and span >= width and enough and backers > opponents) or backers >= MAX_HELD:
             return ACCEPTED
     if ending and opponents >= backers + (not has_clock):

@@ -140,3 +140,8 @@ def test_the_late_events_of_one_message_make_one_rejection():
     replay(engine, [events(traffic(0, 10))])
     late.origin[:] = 7
     assert [(each.origin, each.events) for each in engine.add(late)] == [(7, 300)]
+
+
+def test_one_absurd_time_among_a_run_far_ahead_does_not_carry_it():
+    before, wrong = traffic(0, 5), np.insert(traffic(5, 7)[::25] + 240, 10, START + 1000 * DAY)
+    assert set(rejected(np.r_[before, wrong, traffic(5, 15)])) == set(range(len(before), len(before) + len(wrong)))
