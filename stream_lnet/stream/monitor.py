@@ -12,7 +12,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 from river import base
-from scipy import ndimage
 
 from stream_lnet.errors import CheckpointError, InputError
 from stream_lnet.files import read_file, replace_file
@@ -38,7 +37,7 @@ from stream_lnet.stream.frames import (
     in_library,
     library_of,
 )
-from stream_lnet.stream.ingest.clock import bin_of
+from stream_lnet.stream.ingest.clock import LATE, LaneClock, bin_of
 from stream_lnet.stream.settings import SCOPES, EngineSettings, checked_settings, network_kind, scopes_of
 
 BATCH_EVENTS = 100_000  # given to the engine at once: spreads its cost a call, and bounds what waits in open bins
@@ -175,9 +174,9 @@ class NetworkMonitor(base.AnomalyDetector):
         columns = pick_columns(X, {"source": source, "target": target, "time": time, "count": count})
         events = read_columns(columns, self.timezone)
         events = events.sorted() if sort else events
-        if (late := _late_rows(events.time, self._engine.settings)) > LATE_SHARE * len(events):
+        if (late := _late_share(events, self._engine.settings)) > LATE_SHARE:
             warnings.warn(
-                f"The rows are not in time order: about {late / len(events):.0%} of them would be dropped as late. "
+                f"The rows are not in time order: about {late:.0%} of them would be dropped as late. "
                 "Call learn_many(frame, sort=True), or give a longer grace.",
                 stacklevel=2,
             )
@@ -326,12 +325,11 @@ class NetworkMonitor(base.AnomalyDetector):
             self._opening = Tally()
 
 
-def _late_rows(time: NDArray[np.float64], settings: EngineSettings) -> int:
-    """Estimate the rows whose bin earlier rows will have closed. A stray time, which is set aside, closes none."""
-    if (time[1:] >= time[:-1]).all():
-        return 0
-    clock = np.maximum.accumulate(ndimage.median_filter(time, size=5, mode="mirror"))
-    return int((time // settings.bin_width < (clock - settings.grace_period) // settings.bin_width).sum())
+def _late_share(events: EventBatch, settings: EngineSettings) -> float:
+    """Return the share of the first rows that a new clock would find late."""
+    first = events.rows(slice(BATCH_EVENTS))
+    verdicts = LaneClock(settings.bin_width, settings.grace_period).judge(first, -np.inf, ending=True)
+    return np.count_nonzero(verdicts.verdict == LATE) / max(len(first), 1)
 
 
 def _duration(name: str, value: str | float | timedelta) -> float:

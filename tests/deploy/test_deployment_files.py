@@ -13,7 +13,7 @@ import yaml
 from stream_lnet import __version__
 from stream_lnet.cli.app import app
 from stream_lnet.cli.config import variable_name
-from stream_lnet.messages.updates import Status
+from stream_lnet.messages.updates import Problem, Status
 from stream_lnet.web.board import Board
 from stream_lnet.web.metrics import registry_of
 from stream_lnet.web.routes import application
@@ -104,6 +104,6 @@ def test_the_alert_rules_fire_when_they_should_and_only_then():
 
 def test_the_alert_rules_use_only_metrics_that_the_service_has():
     board = Board()
-    board.on_status(Status(rejected={"late": 1}, lag={0: 1}, watermarks={"": 1.0}))
+    board.on_status(Status(rejected={"late": 1}, lag={0: 1}, watermarks={"": 1.0}, problems=[Problem("rejects", "")]))
     exported = {sample.name for metric in registry_of(board).collect() for sample in metric.samples}
     assert set(re.findall(r"stream_lnet_\w+", (DEPLOY / "prometheus/rules.yaml").read_text())) <= exported
