@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Test workers. Each starts a broker of its own, so more than two gain little.
-WORKERS ?= 2
+# Test workers. Each starts a broker of its own, and many tests wait for it, so three keep two cores busy.
+WORKERS ?= 3
 
 .PHONY: demo test lint kafka benchmarks
 
@@ -9,7 +9,7 @@ demo: .venv/.product
 	$(BIN)/stream-lnet demo
 
 test: .venv/.test
-	$(BIN)/pytest -n $(WORKERS)
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
 """The cluster changes under the service, which goes on or says what is wrong."""
 
+import os
+
 import pytest
 from aiokafka import errors
 from confluent_kafka import TopicPartition
@@ -97,14 +99,18 @@ def test_an_open_transaction_upstream_shows_as_lag_and_as_a_problem(apache, brok
 
 
 @pytest.mark.parametrize("damaged", ["a record", "the length of a batch"])
-def test_a_damaged_log_is_named_and_reading_goes_on_once_it_is_cut_off(damaged, cluster, brokers, topic):
+def test_a_damaged_log_is_named_and_reading_goes_on_once_it_is_cut_off(damaged, cluster, brokers, topic, request):
     if cluster.local is None:
         pytest.skip("needs the files of an Apache Kafka that the tests start")
     sent = fill(brokers, topic, [0], partitions=1)
     (segment,) = (cluster.local.log.parent / "data" / f"{topic}-0").glob("*.log")
-    with segment.open("r+b") as file:
-        file.seek(100 if damaged == "a record" else 8)
-        file.write(bytes(4))
+    place = 100 if damaged == "a record" else 8
+    file = segment.open("r+b", buffering=0)
+    sound_bytes = os.pread(file.fileno(), 4, place)
+    os.pwrite(file.fileno(), bytes(4), place)
+    # The broker would refuse to start on such a log, and another test restarts it.
+    request.addfinalizer(file.close)
+    request.addfinalizer(lambda: os.pwrite(file.fileno(), sound_bytes, place))
     with running(brokers, topic) as until:
         status = until(problem("restarting", "stuck"))
         assert "partition 0" in text_of(status, "restarting")

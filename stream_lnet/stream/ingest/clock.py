@@ -20,9 +20,7 @@ from stream_lnet.stream.ingest.batches import batch_state, load_batch, select
 from stream_lnet.stream.state.records import State
 
 QUORUM = 16  # the fewest votes that carry a jump: more than a few wrong timestamps, and a short wait on a sparse stream
-THIN_BINS = (
-    4  # a quorum that goes on into so many more bins carries it, even with less than half a usual bin
-)
+THIN_BINS = 4  # a quorum that goes on into so many more bins carries it, even with less than half a usual bin
 MAX_HELD = 65_536  # bounds a lane's memory, and outlasts a large message whose events all have one wrong time
 USUAL_BINS = 8  # over which the events of a usual bin are averaged
 MAX_BIN = 2.0**48  # beyond this a float64 time no longer resolves a bin, and EDGE_TOLERANCE would span one
