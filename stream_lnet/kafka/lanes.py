@@ -85,7 +85,9 @@ class Lanes:
             return now
         # Off the wall clock, only the bulk tells the time: it goes on from where the followed lanes stood.
         quiet = {lane: self._quiet(engine.network, lane, -math.inf) for lane in self._followed[engine.network]}
-        paused = [clocks[lane] + quiet[lane] for lane in idle if 0 <= quiet.get(lane, -1) < LIVE_SECONDS]
+        paused = [
+            clocks[lane] + quiet[lane] for lane in idle if self._idle_seconds <= quiet.get(lane, -1) < LIVE_SECONDS
+        ]
         return median_low(paused) if paused and len(paused) >= len(waiting_on) else math.inf
 
     def behind(self, engine: Engine) -> str | None:

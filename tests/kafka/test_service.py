@@ -23,9 +23,10 @@ def test_six_partitions_give_the_alerts_of_a_replay_and_embeddings_keyed_by_node
     newest = {
         record.key().decode(): json.loads(record.value()) for record in read_records(brokers, f"{topic}.embeddings")
     }
-    assert newest.pop("#temporal")["fit"] == STREAM.bins
+    last = newest.pop("#temporal")
+    assert (last["time"], last["fit"] <= STREAM.bins) == (STREAM.end, True)
     assert {key: message["node"] for key, message in newest.items()} == {str(n): str(n) for n in range(40)}
-    assert all(1 <= message["fit"] <= STREAM.bins and len(message["source"]) == 12 for message in newest.values())
+    assert all(1 <= message["fit"] <= last["fit"] and len(message["source"]) == 12 for message in newest.values())
 
 
 def test_embeddings_and_state_go_to_compacted_topics(brokers, topic):

@@ -61,13 +61,12 @@ def test_a_partition_whose_clock_stands_still_holds_no_bin_open_for_long(brokers
     sender, stuck = Sender(brokers, topic), events_of(STREAM, [0, 1])
     sender.send((1, event) for event in stuck)
     sender.deal(events_of(STREAM, range(12)), 1)
-    with running(brokers, topic, idle_seconds=2.0, silence_seconds=2.0) as until:
-
-        def feeding(condition):
-            return lambda status: sender.send([(1, stuck[-1]), (0, events_of(STREAM, [11])[-1])]) and condition(status)
-
-        assert "partition 1 are 10m behind" in text_of(until(feeding(problem("slow_clock"))), "slow_clock")
-        until(feeding(lambda status: status.bins_closed >= 10))
+    fed = [(1, stuck[-1]), (0, events_of(STREAM, [11])[-1])]
+    with running(brokers, topic, idle_seconds=600.0) as until:
+        status = until(lambda status: sender.send(fed) and problem("slow_clock")(status))
+    assert "partition 1 are 10m behind" in text_of(status, "slow_clock")
+    with running(brokers, topic, idle_seconds=600.0, silence_seconds=2.0) as until:
+        until(lambda status: sender.send(fed) and status.watermarks.get("", 0) >= STREAM.start + 600)
 
 
 def test_the_backlogs_after_an_outage_are_counted_and_the_silence_is_taken_back(brokers, topic):
