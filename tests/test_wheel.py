@@ -1,6 +1,7 @@
 """What the wheel installs."""
 
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -14,6 +15,9 @@ def test_the_wheel_has_one_top_level_package_and_its_simulators_run(tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         assert {name.split("/")[0] for name in archive.namelist() if ".dist-info" not in name} == {"stream_lnet"}
         archive.extractall(tmp_path)
+    (metadata,) = tmp_path.glob("*.dist-info/METADATA")
+    for library in ("numba", "aiokafka"):  # whose internals are used
+        assert re.search(rf"^Requires-Dist: {library}\b.*<", metadata.read_text(), re.MULTILINE)
     (tmp_path / "simulators.py").write_text("raise ImportError('a module of the user')")
     command = [sys.executable, "-m", "stream_lnet.cli", "simulate", "ring", "--out", "ring.csv"]
     subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path)}, check=True)

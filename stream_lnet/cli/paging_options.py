@@ -113,9 +113,10 @@ class ReceiverFlags:
 
     def receivers(self, topic: str, timezone: str | None) -> list["Receiver"]:
         from stream_lnet.paging.alertmanager import Alertmanager, parse_labels
-        from stream_lnet.paging.http import Headers, parse_url
+        from stream_lnet.paging.http import Headers
         from stream_lnet.paging.webhook import Webhook
         from stream_lnet.paging.wording import Wording
+        from stream_lnet.urls import parse_url
 
         page = parse_url(self.page_url, "--page-url").copy_with(fragment=None) if self.page_url else None
         if page and (page.userinfo or page.query):

@@ -11,8 +11,8 @@ from urllib.parse import quote_plus
 import httpx
 from aiokafka.errors import KafkaConnectionError
 
-from stream_lnet.errors import InputError
 from stream_lnet.messages.text import quoted
+from stream_lnet.urls import parse_url
 
 REQUEST_SECONDS = 8.0
 UNSTATED_SECONDS = 300.0  # the life of a token that states none
@@ -26,12 +26,7 @@ class Tokens:
     """Holds one token, and gets the next when half its life is over."""
 
     def __init__(self, url: str, scope: str | None, client: str, secret: Callable[[], str], ca: str | None) -> None:
-        try:
-            self._url = httpx.URL(url)
-        except httpx.InvalidURL:
-            self._url = httpx.URL()
-        if self._url.scheme not in ("http", "https") or not self._url.host:
-            raise InputError("--oauth-token-url must start with https:// or http://")
+        self._url = parse_url(url, "--oauth-token-url")
         self._form = {"grant_type": "client_credentials"} | ({"scope": scope} if scope else {})
         self._client, self._secret, self._ca = client, secret, ca
         self._token, self._renew_at = "", -float("inf")

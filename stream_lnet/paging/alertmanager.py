@@ -14,9 +14,10 @@ from stream_lnet.messages.mutes import is_last
 from stream_lnet.messages.text import counted, printable, quoted
 from stream_lnet.messages.times import is_date
 from stream_lnet.paging.courier import Failure, Receiver
-from stream_lnet.paging.http import Endpoint, Headers, parse_url
+from stream_lnet.paging.http import Endpoint, Headers
 from stream_lnet.paging.triage import Verdict, will_end
 from stream_lnet.paging.wording import Wording, inert
+from stream_lnet.urls import parse_url
 
 log = logging.getLogger(__name__)
 

@@ -26,17 +26,6 @@ _HEADER = re.compile(r"([\w!#$%&'*+.^`|~-]+)\s*:\s*([\t -~]*)", re.ASCII)
 _OURS = ("content-length", "transfer-encoding")
 
 
-def parse_url(text: str, what: str) -> httpx.URL:
-    """Return the address that the flag or thing ``what`` was given."""
-    try:
-        url = httpx.URL(text.strip())
-    except (httpx.InvalidURL, UnicodeError):
-        url = httpx.URL()
-    if url.scheme not in ("http", "https") or not url.host or (url.port or 0) > 65535:
-        raise InputError(f"{what} must be a URL that starts with http:// or https://")
-    return url
-
-
 class Headers:
     """Lines of ``Name: value`` from the flag ``--FLAG-header`` and the file of ``--FLAG-headers-file``."""
 

@@ -4,8 +4,9 @@ from urllib.parse import quote
 
 from stream_lnet.messages.alerts import Alert
 from stream_lnet.paging.courier import Receiver
-from stream_lnet.paging.http import TIMEOUT_SECONDS, Endpoint, Headers, parse_url
+from stream_lnet.paging.http import TIMEOUT_SECONDS, Endpoint, Headers
 from stream_lnet.paging.triage import Verdict
+from stream_lnet.urls import parse_url
 
 
 class Webhook(Receiver):

@@ -7,9 +7,8 @@ from base64 import b64encode
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import httpx
-
 from stream_lnet.errors import InputError
+from stream_lnet.urls import web_url
 
 VARIABLES = "STREAM_LNET_SCHEMA_REGISTRY"
 
@@ -34,7 +33,7 @@ class Access:
                 f"--schema-registry takes no credentials: use --schema-registry-username and {VARIABLES}_PASSWORD"
             )
         urls = [url.strip().rstrip("/") for url in self.url.split(",")]
-        if not all(map(_is_base_url, urls)):
+        if not all(map(web_url, urls)) or set("?#") & set(self.url):
             raise InputError("--schema-registry should be a URL such as http://localhost:8081; commas between several")
         if (self.ca or self.cert) and not all(url.lower().startswith("https:") for url in urls):
             raise InputError("--schema-registry-ca and --schema-registry-cert need a URL that starts with https://")
@@ -92,11 +91,3 @@ class Access:
         if not re.fullmatch(r"[!-~]+", token.strip()):  # else the HTTP client would refuse it, and cite it
             raise InputError(f"{place} should hold the token alone, as one word of ASCII")
         return token.strip()
-
-
-def _is_base_url(text: str) -> bool:
-    try:
-        url = httpx.URL(text)
-    except (httpx.InvalidURL, UnicodeError):
-        return False
-    return url.scheme in ("http", "https") and bool(url.host) and (url.port or 0) < 2**16 and not set("?#") & set(text)
