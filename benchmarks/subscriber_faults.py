@@ -1,6 +1,6 @@
 """How soon a subscriber says that it is cut off, and whether it then posts each alert once.
 
-It starts an Apache Kafka of its own, on which the subscriber has only its two grants.
+It starts an Apache Kafka of its own, on which the subscriber has only the documented grants.
 Run it as ``python -m benchmarks.subscriber_faults``.
 """
 
@@ -11,7 +11,6 @@ from collections.abc import Callable
 from pathlib import Path
 
 from confluent_kafka.admin import (
-    AclBinding,
     AclBindingFilter,
     AclOperation,
     AclPermissionType,
@@ -20,20 +19,22 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
+from benchmarks.grants import AUTHORIZER, documented, grant
 from benchmarks.kafka_rig import QUIET, create_topic
 from deploy.kafka.broker import HOST, LocalKafka, free_port
 from tests.paging.receivers import http_receiver, incident, publish, subscriber
 
 PROPERTIES = {
-    "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+    **AUTHORIZER,
     "super.users": "User:ANONYMOUS",
     "listener.name.login.sasl.enabled.mechanisms": "PLAIN",
     "listener.name.login.plain.sasl.jaas.config": (
         'org.apache.kafka.common.security.plain.PlainLoginModule required user_pager="secret";'
     ),
 }
-READ = (ResourcePatternType.LITERAL, "User:pager", "*", AclOperation.READ, AclPermissionType.ALLOW)
-GRANTS = [(ResourceType.TOPIC, "edges.alerts", *READ), (ResourceType.GROUP, "stream-lnet.edges.alerts.pager", *READ)]
+READING = AclBindingFilter(
+    ResourceType.TOPIC, None, ResourcePatternType.ANY, "User:pager", None, AclOperation.ANY, AclPermissionType.ANY
+)
 
 
 def main() -> None:
@@ -46,8 +47,8 @@ def main() -> None:
             for future in futures.values():
                 future.result()
 
-        def grant() -> None:
-            done(admin.create_acls([AclBinding(*each) for each in GRANTS]))
+        def allow() -> None:
+            grant(kafka.address, "pager", documented("alerts", "edges"))
 
         def create() -> None:
             create_topic(kafka.address, "edges.alerts", 1)
@@ -58,10 +59,10 @@ def main() -> None:
         faults = {
             "broker killed": (lambda: kafka.stop(kill=True), kafka.start),
             "broker frozen": (send(signal.SIGSTOP), send(signal.SIGCONT)),
-            "grant revoked": (lambda: done(admin.delete_acls([AclBindingFilter(*GRANTS[0])])), grant),
+            "grant revoked": (lambda: done(admin.delete_acls([READING])), allow),
             "topic deleted": (lambda: done(admin.delete_topics(["edges.alerts"])), create),
         }
-        create(), grant()
+        create(), allow()
         (password := Path(folder.name) / "password").write_text("secret")
         flags = ["--name", "pager", "--webhook", receiver.url, "--sasl-mechanism", "PLAIN", "--sasl-username", "pager"]
         with subscriber(f"{HOST}:{port}", "edges", *flags, "--sasl-password-file", password) as until:

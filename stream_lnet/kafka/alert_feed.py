@@ -27,7 +27,7 @@ ANSWER_SECONDS = 20.0  # past this, the brokers are taken to be out of reach
 RETRY_SECONDS = 1.0
 REMIND_SECONDS = 60.0  # between reports of the same trouble
 STUCK_SECONDS = 60.0  # with no progress towards a known end, the broker is taken to be gone
-RENEW_SECONDS = 3600.0  # brokers forget an offset that has not been stored for a week
+RENEW_SECONDS = 20.0  # brokers forget an offset after offsets.retention.minutes, which can be 1
 _TROUBLE = (KafkaError, OSError, StreamLnetError)  # a TimeoutError is an OSError
 
 

@@ -1,17 +1,21 @@
 """The cluster changes under the service, which goes on or says what is wrong."""
 
 import os
+import subprocess
+from contextlib import closing
 
 import pytest
 from aiokafka import errors
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic
 
-from benchmarks.kafka_rig import QUIET, Sender, create_topic, events_of, read_json, wait_until
+from benchmarks.kafka_rig import QUIET, Sender, create_topic, events_of, open_consumer, read_json, wait_until
 from deploy.kafka.broker import HOST, LocalKafka, Unavailable, fetch_jars, free_port, local_cluster
+from stream_lnet import subscribe
 from stream_lnet.errors import CheckpointError
 from stream_lnet.kafka.protocol import succeeded
 from stream_lnet.kafka.topics import Replication
+from tests.cli.program import PROGRAM
 from tests.kafka.rig import (
     STREAM,
     expected_alerts,
@@ -24,6 +28,7 @@ from tests.kafka.rig import (
     sound,
     text_of,
 )
+from tests.web.boards import alert
 
 pytestmark = pytest.mark.usefixtures("impatient")
 
@@ -163,6 +168,30 @@ def test_three_brokers_give_their_defaults_and_an_unclean_election_is_outlasted(
             status = until(lambda status: status.events_read >= read and sound(status))
         assert status.events_counted == read
         assert f"to {kept}, as by an unclean" in text_of(status, "truncated")
+
+
+def test_a_named_subscriber_keeps_its_place_through_a_calm_that_outlasts_the_retention_of_offsets(own_brokers):
+    forgetful = {"offsets.retention.minutes": "1", "offsets.retention.check.interval.ms": "500"}
+    with LocalKafka(own_brokers, properties=forgetful) as broker:
+        create_topic(broker.address, "edges.alerts", 1)
+        sender, flags = Sender(broker.address, "edges.alerts"), ["--brokers", broker.address, "--topic", "edges"]
+        sender.deal([alert(1).model_dump()], 1)
+
+        def stored(group):
+            with closing(open_consumer(broker.address, group=group)) as consumer:
+                return consumer.committed([TopicPartition("edges.alerts", 0)])[0].offset == 1
+
+        with subprocess.Popen([*PROGRAM, "alerts", *flags, "--name", "pager", "--from-beginning"]) as subscriber:
+            try:
+                wait_until(lambda: stored("stream-lnet.edges.alerts.pager"), "its position", 0.5)
+                with closing(open_consumer(broker.address, group="witness")) as witness:
+                    witness.commit(offsets=[TopicPartition("edges.alerts", 0, 1)], asynchronous=False)
+                wait_until(lambda: not stored("witness"), "the broker to forget a position of the same age", 2)
+            finally:
+                subscriber.kill()
+        sender.deal([alert(2).model_dump()], 1)
+        assert list(subscribe(broker.address, "edges", name="pager", stop_at_end=True)) == [alert(2)]
+        broker.stop(kill=True)
 
 
 def test_a_broker_that_moves_is_found_again_through_the_bootstrap_addresses(own_brokers):
