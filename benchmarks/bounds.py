@@ -41,8 +41,7 @@ def arrays_of_digits(brokers: str) -> None:
         wait_until(lambda: read_records(brokers, f"{topic}.state"), "a first commit", 0.5)
         sender.deal([b"[" + b"1," * 99_999 + b"1]"] * 60, 1)
         wait_until(lambda: len(read_records(brokers, f"{topic}.rejected")) >= 60, "the rejections", 0.5)
-        status = Path(f"/proc/{service.process.pid}/status").read_text()
-    print(f"60 arrays of 100,000 digits: a peak of {int(status.split('VmHWM:')[1].split()[0]) // 1024} MB.")
+        print(f"60 arrays of 100,000 digits: a peak of {service.peak_megabytes()} MB.")
 
 
 def dead_networks(brokers: str) -> None:

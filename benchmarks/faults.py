@@ -34,6 +34,7 @@ from benchmarks.kafka_rig import (
     events_of,
     open_consumer,
     read_json,
+    read_records,
     wait_until,
 )
 from deploy.kafka.broker import LocalKafka, free_port, local_cluster
@@ -41,6 +42,7 @@ from deploy.kafka.broker import LocalKafka, free_port, local_cluster
 PARTITIONS = 6
 BINS_PER_FAULT = 9  # so that each fault has a change to disturb
 BIN_SECONDS = 0.1  # of the wall clock, for feeding one bin
+MORE_KILLS = 40  # at most, if no fault has hit a transaction
 BAD_SHARE = 0.01
 SESSION_SECONDS = 3  # short, so that failovers are
 PASSWORD = "for-this-run-only"
@@ -77,7 +79,7 @@ class FaultRun:
         self._brokers = brokers = ",".join(node.address for node in nodes)
         set_password(brokers, topic, PASSWORD)
         grant(brokers, topic, documented("run", topic) + documented("run", f"{topic}-clean"))
-        self._stream = changing_stream(bins=BINS_PER_FAULT * (faults + 3), seed=seed)
+        self._stream = changing_stream(bins=BINS_PER_FAULT * (faults + MORE_KILLS + 3), seed=seed)
         self._feeder, self._feeding, self._fed = ThreadPoolExecutor(1), Future(), 0
         self._feeding.set_result(None)
         self._spoiler = random.Random(seed)
@@ -172,12 +174,20 @@ class FaultRun:
             raise RuntimeError(f"SIGTERM gave a failure:\n{''.join(second.log)}")
         self._take_over(first, said)
 
+    def rolled_back(self) -> int:
+        """Return how many embeddings lie in aborted transactions, before the last that was committed."""
+        committed, written = (
+            [record.offset() for record in read_records(self._brokers, f"{self._topic}.embeddings", isolation)]
+            for isolation in ("read_committed", "read_uncommitted")
+        )
+        return len({offset for offset in written if offset < committed[-1]} - set(committed))
+
     def compare(self) -> list[tuple[str, bool]]:
         """Read both topics to their ends, and return each finding with whether it is as it must be."""
         brokers, clean = self._brokers, f"{self._topic}-clean"
-        self._feed(self._stream.bins - self._fed)
+        self._feed()
         create_topic(brokers, clean, PARTITIONS)
-        events = events_of(self._stream, range(self._stream.bins))
+        events = events_of(self._stream, range(self._fed))
         Sender(brokers, clean).deal(events, PARTITIONS)
         self._feeding.result()
         statuses = [self._service.end(signal.SIGTERM)]
@@ -194,7 +204,7 @@ class FaultRun:
         rejected = read_json(brokers, f"{self._topic}.rejected")
         reasons = dict(Counter(each["reason"] for each in rejected))
         counted = round(sum(each["events"] for each in bins))
-        written = len(read_json(brokers, f"{self._topic}.embeddings", "read_uncommitted"))
+        undone = self.rolled_back()
         return [
             (f"exit statuses {statuses}", not any(statuses)),
             (f"{len(alerts)} alerts, against {len(expected)} undisturbed", alerts == expected != []),
@@ -205,7 +215,7 @@ class FaultRun:
                 f"{len(rejected)} rejected, of {len(self._bad)} bad messages: {reasons}",
                 sorted((each["partition"], each["offset"]) for each in rejected) == sorted(self._bad),
             ),
-            (f"{written - len(embeddings)} embeddings were written and rolled back", written > len(embeddings)),
+            (f"{undone} embeddings were written and rolled back", undone > 0),
         ]
 
     def _start(self, *flags: str, topic: str = "") -> Instance:
@@ -281,6 +291,10 @@ def run_faults(
         for number, fault in enumerate(faults, 1):
             print(f"{time.strftime('%X')} fault {number} of {len(faults)}: {fault.__name__}", file=sys.stderr)
             fault(run)
+        for _ in range(MORE_KILLS):
+            if run.rolled_back():
+                break
+            run.kill_in_transaction()
         return run.compare()
 
 

@@ -8,6 +8,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
@@ -150,6 +151,10 @@ class Instance:
             return line
 
         return wait_until(find, f"the service to say {text!r}", 0.01)
+
+    def peak_megabytes(self) -> int:
+        """The most resident memory that it has had. Only Linux tells."""
+        return int(Path(f"/proc/{self.process.pid}/status").read_text().split("VmHWM:")[1].split()[0]) // 1024
 
     def end(self, number: int | None = None) -> int:
         """Send a signal, if one is given, and return the exit status."""

@@ -1,10 +1,12 @@
 """The commands as a user runs them."""
 
 import json
+import resource
 import signal
 import socket
 import subprocess
 import sys
+from functools import partial
 
 import httpx
 import pandas as pd
@@ -80,6 +82,14 @@ def test_replay_proposes_a_width_scores_itself_and_writes_tables_that_pandas_ope
     assert sizes == {"alerts": 3, "intervals": 4, "embeddings": 40, "rejected": 0, "score": 3}
     assert tables["temporal"].events.sum() == len(pd.read_csv(log))
     assert (tmp_path / "report.html").exists()
+
+
+def test_a_disk_that_fills_up_leaves_no_file_cut_off(log, replayed, tmp_path):
+    (report := tmp_path / "report.html").write_text("earlier")
+    full = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (2**20, 2**20))
+    done = run("replay", log, "--bin-width", "1m", "--out", tmp_path, status=2, preexec_fn=full)
+    assert f"cannot write {report}" in done.stderr
+    assert (report.read_text(), list(tmp_path.glob(".*"))) == ("earlier", [])
 
 
 def test_names_stay_text_in_the_terminal_and_in_tables(log, truth, tmp_path):

@@ -7,17 +7,29 @@ import sys
 
 import pytest
 
-from benchmarks.kafka_rig import Sender, changing_stream, create_topic, events_of, read_json, read_records
+from benchmarks.kafka_rig import (
+    Instance,
+    Sender,
+    changing_stream,
+    create_topic,
+    events_of,
+    read_json,
+    read_records,
+    wait_until,
+)
 from stream_lnet.kafka import shard, unpacking
 from stream_lnet.stream.settings import EngineSettings
 from tests.kafka.rig import STREAM, fill, read_at_least, run_to_end, running
 
 
-def test_arrays_of_digits_make_one_rejection_each(brokers, topic):
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_arrays_of_digits_make_one_rejection_each_and_stay_within_the_stated_memory(brokers, topic):
     fill(brokers, topic, range(2), partitions=1)
     run_to_end(brokers, topic)
     Sender(brokers, topic).deal([b"[" + b"1," * 99_999 + b"1]"] * 60, 1)
-    run_to_end(brokers, topic)
+    with Instance(brokers, topic) as service:
+        wait_until(lambda: len(read_records(brokers, f"{topic}.rejected")) >= 60, "the rejections", 0.5)
+        assert service.peak_megabytes() < 600
     assert len(read_json(brokers, f"{topic}.rejected")) == 60
 
 

@@ -10,5 +10,4 @@ def test_a_subscriber_gets_exactly_the_output_of_an_undisturbed_run(cluster, top
         pytest.skip("needs an Apache Kafka that the tests may restart")
     faults = [FaultRun.kill, FaultRun.kill_in_transaction, FaultRun.kill_in_transaction, FaultRun.rolling_restart]
     faults += [FaultRun.join_then_kill_first, FaultRun.pause_past_session, FaultRun.wrong_clock]
-    *findings, _rolled_back = run_faults([cluster.local], topic, faults)  # so few kills may all miss a transaction
-    assert [finding for finding, good in findings if not good] == []
+    assert [finding for finding, good in run_faults([cluster.local], topic, faults) if not good] == []

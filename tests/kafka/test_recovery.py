@@ -17,7 +17,7 @@ from stream_lnet.kafka.networks import Networks, stored_engine
 from stream_lnet.messages.fields import Fields
 from stream_lnet.stream.settings import EngineSettings
 from tests import streams
-from tests.kafka.rig import MINUTES, STREAM, expected_alerts, fill, read_at_least, run_to_end, running
+from tests.kafka.rig import MINUTES, STREAM, expected_alerts, fill, run_to_end, running
 
 OWNER = Owner("edges", "group", keyed=False)
 
@@ -25,7 +25,7 @@ OWNER = Owner("edges", "group", keyed=False)
 def stop_after(brokers, topic, bins):
     sent = fill(brokers, topic, range(bins))
     with running(brokers, topic) as until:
-        until(read_at_least(sent))
+        until(lambda status: status.events_read >= sent and status.bins_closed >= bins - 3)
 
 
 def test_a_restart_goes_on_with_no_new_warm_up(brokers, topic):
