@@ -1,10 +1,12 @@
 """Numbers in place of ids, so that all later steps work on integers."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled
+from stream_lnet.compiled import compiled, kernel
 
 Codes = NDArray[np.int32]
 
@@ -28,16 +30,16 @@ def number_ids(cells: pl.Series) -> tuple[pl.Series, Codes]:
     return ids, codes
 
 
-@compiled
 def _number_keys(keys: NDArray[np.uint64]) -> tuple[Codes, NDArray[np.uint32]]:
     """Number well-mixed keys in order of appearance. Returns each key's number, and where each number first stands."""
-    size = 2
-    while size < 2 * len(keys):
-        size *= 2
-    table, mask = np.zeros(size, np.uint32), np.uint64(size - 1)  # open addressing; holds a number plus 1
-    distinct = np.empty(len(keys) + 1, np.uint64)
+    table = np.zeros(2 << max(len(keys) - 1, 0).bit_length(), np.uint32)  # open addressing; holds a number plus 1
     codes, firsts = np.empty(len(keys), np.int32), np.empty(len(keys), np.uint32)
-    found = 0
+    return codes, firsts[: _fill_numbers(keys, table, np.empty(len(keys) + 1, np.uint64), codes, firsts)]
+
+
+@kernel
+def _fill_numbers(keys: Any, table: Any, distinct: Any, codes: Any, firsts: Any) -> int:
+    found, mask = 0, np.uint64(len(table) - 1)
     for row in range(len(keys)):
         cell = keys[row] >> np.uint64(24) & mask
         while table[cell] and distinct[table[cell]] != keys[row]:
@@ -47,7 +49,7 @@ def _number_keys(keys: NDArray[np.uint64]) -> tuple[Codes, NDArray[np.uint32]]:
             found += 1
             table[cell], distinct[found] = found, keys[row]
         codes[row] = table[cell] - 1
-    return codes, firsts[:found]
+    return found
 
 
 @compiled
@@ -58,10 +60,13 @@ def recode(codes: Codes, new: Codes, out: Codes) -> Codes:
     return out
 
 
-@compiled
 def used(source: Codes, target: Codes, ids: int) -> NDArray[np.bool_]:
     """(ids,) which numbers stand in either column."""
-    marks = np.zeros(ids, np.bool_)
+    _mark(source, target, marks := np.zeros(ids, np.bool_))
+    return marks
+
+
+@kernel
+def _mark(source: Codes, target: Codes, marks: NDArray[np.bool_]) -> None:
     for row in range(len(source)):
         marks[np.uint32(source[row])] = marks[np.uint32(target[row])] = True
-    return marks

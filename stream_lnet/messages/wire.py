@@ -89,8 +89,10 @@ def encode_nodes(update: Update, bipartite: bool, skip: set[bytes]) -> list[tupl
         roles = ["source" if sender else "target" for sender in sends] if bipartite else [""] * len(sends)
         keys = [embedding_key(update.network, node, role) for node, role in zip(moved.nodes, roles, strict=True)]
         rows = [row for row, key in enumerate(keys) if key not in skip]
+        # Row by row: so many lists at once would keep the garbage collector busy.
         sources, targets = (
-            vectors[rows].astype(np.float64).round(_DECIMALS).tolist() for vectors in (moved.source, moved.target)
+            map(np.ndarray.tolist, vectors[rows].astype(np.float64).round(_DECIMALS))
+            for vectors in (moved.source, moved.target)
         )
         head = {"schema_version": 1, "kind": "node", "network": update.network}
         fit = {"fit": int(update.fit), "time": float(update.end)}

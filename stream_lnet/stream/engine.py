@@ -197,10 +197,12 @@ class Engine:
             return None
         if self._open[0] != (moment := (self.counted, self._next_bin)):
             self._open = moment, Tally.of_pairs(parts.intake.open_pairs())
-        recent = sum(tally.of(source, target, kind) for tally in filter(None, (self._open[1], pending)))
-        first, second = (np.array([slot]) for slot in parts.window.find(source, target))
+        recent = np.zeros((1, 7))
+        for tally in filter(None, (self._open[1], pending)):
+            recent += tally.of(source, target, kind)
+        first, second = (np.array([slot], np.int32) for slot in parts.window.find(source, target))
         lift = parts.tracker.lift(first, second)
-        return parts.forecaster.contacts.log_share(first, second, recent, lift, kind == "undirected")
+        return float(parts.forecaster.contacts.log_shares(first, second, recent, lift, kind == "undirected")[0])
 
     def updates(self) -> Iterator[Update]:
         """Close the bins that `advance` or `flush` has made due."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from stream_lnet.errors import InputError
 from stream_lnet.messages.text import quoted
 from stream_lnet.stream.engine import Engine
-from stream_lnet.stream.forecast.contacts import MEMORY_BINS, Tally
+from stream_lnet.stream.forecast.contacts import Tally
 from stream_lnet.stream.frames import Role, most_similar
 
 _CHUNK_PAIRS = 50_000  # bounds the temporary arrays to some tens of megabytes
@@ -24,11 +24,11 @@ def log_shares(engine: Engine, source: pl.Series, target: pl.Series, pending: Ta
     for first in range(0, len(source), _CHUNK_PAIRS):
         sources, targets = (ends[first : first + _CHUNK_PAIRS].to_list() for ends in (source, target))
         slots = nodes.find(sources, 0), nodes.find(targets, int(kind == "bipartite"))
-        counts = contacts.counts(*slots) * np.exp(-1 / MEMORY_BINS)
+        recent = np.zeros((len(sources), 7))
         for tally in (tally for tally in tallies if tally.total):
-            counts += np.array([tally.of(*pair, kind) for pair in zip(sources, targets, strict=True)]).T[..., None]
-        shares.append(contacts.components(counts, parts.tracker.lift(*slots), kind == "undirected") @ contacts.weights)
-    return np.minimum(np.log(np.concatenate(shares)), 0.0)
+            recent += [tally.of(*pair, kind) for pair in zip(sources, targets, strict=True)]
+        shares.append(contacts.log_shares(*slots, recent, parts.tracker.lift(*slots), kind == "undirected"))
+    return np.concatenate(shares)
 
 
 def opening_log_share(tally: Tally, source: str, target: str, undirected: bool) -> float:

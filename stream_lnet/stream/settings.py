@@ -42,6 +42,11 @@ class EngineSettings(BaseModel):
         """How late an event may be, with the default filled in."""
         return self.bin_width if self.grace is None else self.grace
 
+    @property
+    def reach(self) -> float:
+        """How far two times may lie apart and still agree."""
+        return max(self.bin_width, self.grace_period)
+
 
 def checked_settings(given: Mapping[str, Any], spell: Callable[[str], str] = str) -> EngineSettings:
     """The settings, or an InputError that names the first bad one, as ``spell`` writes it, with its bound."""

@@ -12,6 +12,7 @@ from stream_lnet.offline import storage
 from stream_lnet.stream.incidents.ids import alert_id
 from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.stream.state import snapshot
+from stream_lnet.stream.state.parts import VERSIONS
 from tests.stored.write import HERE, OFFSETS, OWNER, SAVED_AT, STREAM
 from tests.streams import alerts_in, digest, events_of, replay, take
 
@@ -23,7 +24,9 @@ def story_of(alerts):
     return [(alert.change_time, alert.regime, alert.recurring) for alert in alerts if alert.status == "raised"]
 
 
-@pytest.mark.parametrize("version", range(1, snapshot.VERSION + 1))
+@pytest.mark.parametrize(
+    "version", [*range(1, snapshot.VERSION + 1), *(f"2-forecaster-{n}" for n in range(3, VERSIONS["forecaster"] + 1))]
+)
 def test_a_saved_monitor_goes_on_and_remembers_its_regimes(version):
     monitor = NetworkMonitor.load(HERE / f"monitor-{version}.state")
     assert (monitor.warm_up, monitor.window_bins, len(monitor.source_embeddings)) == (1, 32, 16)

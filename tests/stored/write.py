@@ -14,6 +14,7 @@ from stream_lnet.kafka.networks import Networks
 from stream_lnet.offline import storage
 from stream_lnet.stream.settings import EngineSettings
 from stream_lnet.stream.state import snapshot
+from stream_lnet.stream.state.parts import VERSIONS
 from tests.streams import events_of, story
 
 HERE = Path(__file__).parent
@@ -42,8 +43,9 @@ def main():
     events = STREAM.events()
     monitor, state = NetworkMonitor(1, window_bins=32), HERE / f"monitor-{snapshot.VERSION}.state"
     monitor.learn_many({name: column[events.time < SAVED_AT] for name, column in vars(events).items()})
-    if not state.exists():
-        monitor.save(state)
+    for path in (state, state.with_stem(f"{state.stem}-forecaster-{VERSIONS['forecaster']}")):
+        if not path.exists():
+            monitor.save(path)
     if not (path := HERE / f"checkpoint-{checkpoint.VERSION}.zip").exists():
         with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
             for key, value in checkpoint_records():

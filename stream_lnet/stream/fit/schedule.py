@@ -1,6 +1,7 @@
 """When a refit can wait: while nothing has changed, and so many bins stand behind the fit that a few cannot move it."""
 
 from collections.abc import Sequence
+from statistics import median_high
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,16 +22,20 @@ def can_wait(
     """Return whether the last fit will do for the newest bin of ``interval``, which is its ``age``-th.
 
     It is made anew twice while the age doubles, and at least once for each window. A stream is ``restless`` while its
-    window holds a change. ``sources`` and ``targets`` say which slots the fit knows.
+    window holds a change. Where a bin has far fewer pairs than the fit has nodes, as after a scan, refits lie that much
+    further apart, up to the age. ``sources`` and ``targets`` say which slots the fit knows.
     """
     longest = RESTLESS_STRIDE if restless and len(interval[-1].count) < LIGHT_PAIRS else LONGEST_STRIDE
-    if not age % stride(min(age // 2, len(interval), LONGEST_STRIDE), longest):
-        return False
-    if age % NEWCOMER_STRIDE:
+    due = not age % stride(min(age // 2, len(interval), LONGEST_STRIDE), longest)
+    if not due and age % NEWCOMER_STRIDE:
         return True
+    usual = median_high(len(each.count) for each in interval)
+    if age % stride(int(np.count_nonzero(sources | targets)) // usual, min(age, LONGEST_STRIDE)):
+        return True
+    if due:
+        return False
     newest, before = interval[-1], interval[-2]
     staying = np.zeros((2, len(sources)), bool)
     staying[0, before.source] = staying[1, before.target] = True
     unknown = (staying[0] & ~sources)[newest.source] | (staying[1] & ~targets)[newest.target]
-    usual = sum(len(each.count) for each in interval) / len(interval)
     return bool(np.count_nonzero(unknown) <= MOST_UNKNOWN * max(usual, len(unknown)))

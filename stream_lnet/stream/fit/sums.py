@@ -18,6 +18,7 @@ from stream_lnet.stream.settings import NetworkKind
 # its bins alone, not on its past, and need not be saved.
 _STEPS_PER_EVENT = 64
 HEAVIEST = 256.0
+KEPT_CELLS = 5_000_000  # past 60 MB, summing anew costs little beside the refit, and spares a second copy during it
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class IntervalSums:
         parts = [cells for _, cells in self._sums]
         present = np.zeros((2, slots), np.bool_)
         for part in parts:
-            present[0, part.source] = present[1, part.target] = True
+            present[0][part.source] = present[1][part.target] = True
         if kind != "bipartite":
             present[:] = present.any(0)
         numbers = np.cumsum(present, axis=1, dtype=np.int32) - np.int32(1)
@@ -74,6 +75,8 @@ class IntervalSums:
         bounds, loops = [0], np.zeros(slots)
         for part in parts:
             bounds.append(_renumber(*part, numbers, source, target, weight, bounds[-1], loops))
+        if size > KEPT_CELLS:
+            self._sums = []
         sources, targets = np.flatnonzero(present[0]), np.flatnonzero(present[1])
         pairs = Pairs(len(sources), len(targets), kind == "undirected", self_loops=kind == "bipartite")
         end = bounds[-1]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from stream_lnet.compiled import kernel
 from stream_lnet.stream.forecast.periods import DAY, WEEK, PeriodFinder
-from stream_lnet.stream.forecast.series import TOTAL_ROW, Rows, Values
+from stream_lnet.stream.forecast.series import MAX_SERIES, TOTAL_ROW, Rows, Values
 from stream_lnet.stream.forecast.slots import BOTH, MIDDLE, NEITHER, SLOT_SECONDS, Columns, SlotStore, Turn
 from stream_lnet.stream.forecast.smoothing import CENTRE, HIGH, LOW, UNDER_WAY
 from stream_lnet.stream.state.records import LATER, unstored
@@ -19,6 +19,7 @@ from stream_lnet.stream.state.records import LATER, unstored
 TURNS, WEEKS = 5, 4  # earlier days or periods, and earlier weeks, that have a say
 FEWEST_TURNS = 2  # what happened once is no routine
 LONGEST_BIN_PERIOD = 256  # bins; a longer period is followed in pooled slots
+FEW_SERIES = 400  # with more to forecast, it pays to set aside those that no turn holds
 SINGLE_STEPS, MOST_STEPS = 8, 768  # in a run of empty bins: a week of slots fits, and the rest is one step
 
 Turns = tuple[list[Turn], Sequence[NDArray[np.intp]]]  # and the positions among them of the turns of each set
@@ -72,6 +73,14 @@ class Calendar:
         if active is not None:
             active |= np.bincount(np.concatenate(middles), minlength=self._width)[self.columns] >= FEWEST_TURNS
         chosen = np.arange(len(rows)) if active is None else active.nonzero()[0]
+        if len(chosen) > FEW_SERIES:
+            held = np.zeros(MAX_SERIES, bool)
+            held[np.concatenate([slot.rows for turns, _ in groups for turn in turns for slot, _, _ in turn])] = True
+            held = held.take(self.columns.take(chosen))
+            chosen, others = chosen[held], chosen[~held]
+            for group in groups:
+                born = rows["born"][others]
+                _count_empty(group, others, born if group is days else np.maximum(born, rows["clean"][others]), behind)
         places = np.full(self._width, -1, np.int32)
         places[self.columns[chosen]] = np.arange(len(chosen))
         born, room = rows["born"][chosen], np.empty((3, len(chosen)), np.float32)
@@ -145,6 +154,15 @@ class Calendar:
             return [], []
         turns = zip(times, days, strict=True)
         return [store.turn(time / length, (now - ago * DAY) / length, length) for time, ago in turns], sets
+
+
+def _count_empty(group: Turns, rows: Rows, born: NDArray[np.int64], behind: NDArray[np.int8]) -> None:
+    """Do what `_combine` would for rows that no turn holds: count the turns in which they are known to be empty."""
+    turns, sets = group
+    for members in sets:
+        ends = sorted(end for slot, end, _ in (turns[place][0] for place in members.tolist()) if slot.complete)
+        if len(ends) >= FEWEST_TURNS and len(new := ((born < ends[-FEWEST_TURNS]) & (behind[rows] == 0)).nonzero()[0]):
+            behind[rows[new]] = len(ends) - np.searchsorted(ends, born[new], "right")
 
 
 @cache

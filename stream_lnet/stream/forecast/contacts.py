@@ -5,6 +5,7 @@ that is active now, and for a first contact, the target's popularity times the f
 weights by one step of online EM.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -13,15 +14,18 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import kernel
+from stream_lnet.compiled import inlined, kernel, vectorised
 from stream_lnet.stream.bins import Bin, grown
+from stream_lnet.stream.forecast.keys import heaviest, locate
 from stream_lnet.stream.forecast.series import Values
 from stream_lnet.stream.ingest.pairs import NamedPairs, sum_by_pair
 from stream_lnet.stream.settings import NetworkKind
+from stream_lnet.stream.state.records import LATER
 
 MEMORY_BINS = np.array([1.5, 12.0, 96.0, 768.0])
 RATE_MEMORY = 2  # the one that gives a rate to a series that has no row
-MAX_PAIRS = 65_536  # 1.5 MB; past it the lightest are forgotten
+MAX_PAIRS = 65_536  # 1.5 MB; a quarter past it, the lightest are forgotten
+MAX_ARRIVALS = 4096  # new pairs a bin, once there is no room: the largest
 EM_BINS = 32.0
 EM_PAIRS = 2000  # of a bin: enough for weights within a few percent
 LEAST_WEIGHT = 1e-3  # so that a component can come back
@@ -29,7 +33,7 @@ NEVER = np.iinfo(np.int64).max
 
 _DECAYS = np.exp(-1 / MEMORY_BINS)
 _SCALES = len(MEMORY_BINS)
-_START = np.array([*[1.0] * _SCALES, *[0.01] * (3 * _SCALES + 4), 0.01])  # in the order of `components`
+_START = np.array([*[1.0] * _SCALES, *[0.01] * (3 * _SCALES + 4), 0.01])  # in the order of `_mix`
 
 Slots = NDArray[np.integer]
 
@@ -60,7 +64,7 @@ class Tally:
         return tally
 
     def of(self, source: str, target: str, kind: NetworkKind) -> Values:
-        """Return a pair's events in the order of `Contacts.counts`."""
+        """Return the events of a pair, of its reverse, of both ends, of both ends reversed, and in all."""
         back = [self.pairs[target, source] * (source != target), self.received[source], self.sent[target]]
         back = [0, 0, 0] if kind == "bipartite" else back  # a name on the other side is another node
         return np.array(
@@ -80,27 +84,34 @@ class Contacts:
     weights: Values = field(default_factory=lambda: _START / _START.sum())
     eagerness: float = 1.0  # its mean over the nodes
     bins: int = 0
+    first_contacts: NDArray[np.float32] = field(default_factory=lambda: np.zeros(0, np.float32), metadata=LATER)
 
     def meet(self, bin: Bin, slots: int) -> None:
         """Make room for the nodes of a bin, and note which are new."""
         if more := slots - len(self.first_seen):
             self.nodes, self.first_seen = grown(self.nodes, more, axis=1), grown(self.first_seen, more, NEVER)
+        if more := slots - len(self.first_contacts):
+            self.first_contacts = grown(self.first_contacts, more)
         _meet(self.first_seen, bin.source, bin.target, bin.index)
 
     def strangers(self, bin: Bin) -> NDArray[np.bool_]:
         """Return which pairs of a bin are not remembered."""
-        if not len(self.keys):
-            return np.ones(len(bin.count), bool)
-        keys = _keys(bin.source, bin.target)
-        return self.keys.take(self.keys.searchsorted(keys), mode="clip") != keys
+        return ~locate(self.keys, _keys(bin.source, bin.target))[1]
+
+    def count_first_contacts(self, roles: Slots) -> None:
+        """Take those of a bin, each by the role that made it."""
+        self.first_contacts *= _KEPT[RATE_MEMORY] * (self.first_contacts > _FORGOTTEN)
+        np.add.at(self.first_contacts, roles, np.float32(1))
+
+    def usual_first_contacts(self, roles: Slots) -> NDArray[np.float32]:
+        """Return how many each role makes in a bin."""
+        return self.first_contacts[roles] / np.float32(max(self.totals[1, RATE_MEMORY], 1.0))
 
     def pair_counts(self, source: Slots, target: Slots) -> NDArray[np.float32]:
         """Return (pairs, memories), with zeros for a pair that is not remembered."""
-        if not len(self.keys):
-            return np.zeros((len(source), _SCALES), np.float32)
-        keys = _keys(source, target)
-        at = np.minimum(self.keys.searchsorted(keys), len(self.keys) - 1)
-        return self.pairs[at] * (self.keys[at] == keys)[:, None]
+        counts, (places, found) = np.zeros((len(source), _SCALES), np.float32), locate(self.keys, _keys(source, target))
+        counts[found] = self.pairs[places[found]]
+        return counts
 
     def rate(self, counts: NDArray[np.float32]) -> Values:
         """Return the events a bin that decayed counts stand for."""
@@ -111,74 +122,53 @@ class Contacts:
         source, target = (self.keys >> 32).astype(np.int32), (self.keys & 0xFFFFFFFF).astype(np.int32)
         return Bin(0, source, target, self.pairs[:, -1].astype(np.float32))
 
-    def counts(self, source: Slots, target: Slots) -> Values:
-        """Return (7, pairs, memories): the pair, its reverse, both ends, both ends reversed, and the total."""
-        sides = ((0, source), (1, target), (1, source), (0, target))
-        ends = [self.nodes[side, slots] * (slots >= 0)[:, None] for side, slots in sides]
-        total = np.broadcast_to(self.totals[0], ends[0].shape)
-        reverse = self.pair_counts(target, source) * (source != target)[:, None]
-        return np.array([self.pair_counts(source, target), reverse, *ends, total], float)
-
-    def components(self, counts: Values, lift: Values, undirected: bool) -> Values:
-        """Return (pairs, components) the share that each part of the mixture gives, from `counts`."""
-        pair, reverse, sent, received, back_in, back_out = counts[:6] / np.maximum(counts[6], 1e-300)
-        active, anyone = (sent + back_in, received + back_out), 1 / (len(self.first_seen) + 1)
-        # An end that is active now goes back to its partners of old.
-        both = (pair + reverse)[:, -1:] / 2
-        again = [each[:, :2] * both / np.maximum(each[:, -1:], 1e-300) for each in active]
-        # Newcomers and those back from a pause make many first contacts, so a source's own activity counts for little.
-        eager = [_eagerness(each[:, 1:2], anyone) / self.eagerness for each in active]
-        popular = [received * eager[0], active[1] / 2 * eager[0]]
-        if undirected:  # a pair stands in either order
-            pair = reverse = pair + reverse
-            again, popular = [2 * each for each in again], [(active[0] * eager[1] + active[1] * eager[0]) / 2] * 2
-        fresh = [anyone * each * lift[:, None] for each in popular]
-        return np.hstack([pair, reverse, *fresh, *again, np.full((len(pair), 1), anyone**2)])
-
-    def log_share(self, source: Slots, target: Slots, recent: Any, lift: Values, undirected: bool) -> float:
-        """Return the log share of one pair, with its ``recent`` events from `Tally.of` taken as the newest bin."""
-        counts = self.counts(source, target) * _DECAYS + recent[:, None, None]
-        return min(float(np.log(self.components(counts, lift, undirected)[0] @ self.weights)), 0.0)
+    def log_shares(self, source: Slots, target: Slots, recent: Values, lift: Values, undirected: bool) -> Values:
+        """Return the log share of each pair, with (pairs, 7) ``recent`` events from `Tally.of` as the newest bin."""
+        return np.minimum(np.log(self._components(source, target, recent, lift, undirected) @ self.weights), 0.0)
 
     def learn(self, bin: Bin, lift: Values, undirected: bool) -> None:
         """Take a bin. ``lift`` is the fit's affinity of each of its pairs."""
         if self.bins:
             sample = slice(None, None, 1 + len(bin.count) // EM_PAIRS)
-            counts = self.counts(bin.source[sample], bin.target[sample])
-            shares = self.components(counts, lift[sample], undirected) * self.weights
-            events = bin.count[sample] / bin.count[sample].sum(dtype=np.float64)
-            claimed = events @ (shares / shares.sum(1, keepdims=True))
-            self.weights += (claimed - self.weights) / min(self.bins**0.5 + 1, EM_BINS**0.5)
+            shares = self._components(bin.source[sample], bin.target[sample], _NO_EVENTS, lift[sample], undirected)
+            events = bin.count[sample] / (shares @ self.weights)
+            claimed = events @ shares * self.weights
+            self.weights += (claimed / claimed.sum() - self.weights) / min(self.bins**0.5 + 1, EM_BINS**0.5)
             self.weights = np.maximum(self.weights, LEAST_WEIGHT)
             self.weights /= self.weights.sum()
         self.bins += 1
         keys = _keys(bin.source, bin.target)
-        places = self.keys.searchsorted(keys)
-        if new := _add(self.keys, self.pairs, self.nodes, self.totals, bin.source, bin.target, bin.count, places):
-            old = self.keys, self.pairs
-            self.keys, self.pairs = (
-                np.empty(len(old[0]) + new, np.int64),
-                np.empty((len(old[0]) + new, _SCALES), np.float32),
-            )
-            _insert(*old, keys, bin.count, places, self.keys, self.pairs)
-        activity = self.nodes[:, :, 1].sum(0) / self.totals[0, 1]
-        self.eagerness = float(_eagerness(activity, 1 / (len(activity) + 1)).mean())
-        if len(self.keys) > MAX_PAIRS:
-            claim = self.pairs @ (1 / MEMORY_BINS**0.5)
-            self._keep(np.sort(np.argpartition(-claim, MAX_PAIRS)[:MAX_PAIRS]))
+        places, found = locate(self.keys, keys)
+        self.eagerness = _add(self.pairs, self.nodes, self.totals, bin.source, bin.target, bin.count, places, found)
+        if len(new := (~found).nonzero()[0]):
+            room = max(MAX_PAIRS - len(self.keys), MAX_ARRIVALS)
+            new = new[heaviest(bin.count[new], room, room)]
+            old, size = (self.keys, self.pairs), len(self.keys) + len(new)
+            self.keys, self.pairs = np.empty(size, np.int64), np.empty((size, _SCALES), np.float32)
+            _insert(*old, keys[new], bin.count[new], places[new], self.keys, self.pairs)
+        if len(self.keys) > MAX_PAIRS * 5 // 4:
+            self._keep(heaviest(self.pairs @ _CLAIMS, MAX_PAIRS, MAX_PAIRS))
 
     def forget(self, slots: Slots) -> None:
         gone = np.zeros(len(self.first_seen), bool)
         gone[slots] = True
         self.nodes[:, slots], self.first_seen[slots] = 0, NEVER
-        self._keep(~(gone[self.keys >> 32] | gone[self.keys & 0xFFFFFFFF]))
+        self.first_contacts[slots[slots < len(self.first_contacts)]] = 0
+        self._keep(np.flatnonzero(~(gone[self.keys >> 32] | gone[self.keys & 0xFFFFFFFF])))
 
-    def _keep(self, rows: NDArray[Any]) -> None:
-        self.keys, self.pairs = self.keys[rows], self.pairs[rows]
+    def _keep(self, rows: NDArray[np.intp]) -> None:
+        self.keys, self.pairs = self.keys.take(rows), self.pairs.take(rows, 0)
 
-
-def _eagerness(activity: Values, average: float) -> Values:
-    return np.sqrt(np.sqrt(1 + activity / (2 * average)))
+    def _components(self, source: Slots, target: Slots, recent: Values, lift: Values, undirected: bool) -> Values:
+        """Return (pairs, components) the share that each part of the mixture gives. Slot -1 is an unknown node."""
+        source, target, lift = source.copy(), target.copy(), lift.copy()  # the kernel is compiled for plain arrays
+        places, found = locate(self.keys, np.concatenate([_keys(source, target), _keys(target, source)]))
+        shares = np.empty((len(source), len(self.weights)))
+        _mix(
+            *(self.pairs, self.nodes, self.totals, self.eagerness, places, found),
+            *(source, target, recent, lift, undirected, np.empty((6, _SCALES)), shares),
+        )
+        return shares
 
 
 def _keys(source: Slots, target: Slots) -> NDArray[np.int64]:
@@ -186,7 +176,53 @@ def _keys(source: Slots, target: Slots) -> NDArray[np.int64]:
 
 
 _FORGOTTEN = np.float32(1e-30)  # a count is not left to decay into the subnormal numbers, which are slow
-_KEPT = _DECAYS.astype(np.float32)
+_KEPT, _CLAIMS = _DECAYS.astype(np.float32), (MEMORY_BINS**-0.5).astype(np.float32)
+_NO_EVENTS = np.zeros((0, 7))
+
+
+@inlined
+def _eagerness(activity: float, average: float) -> float:
+    """Newcomers and those back from a pause make many first contacts, so a node's own activity counts for little."""
+    return math.sqrt(math.sqrt(1 + activity / (2 * average)))
+
+
+@kernel
+def _mix(
+    pairs: Any, nodes: Any, totals: Any, eagerness: float, places: Any, found: Any,
+    source: Any, target: Any, recent: Any, lift: Any, undirected: bool, part: Any, shares: Any,
+) -> None:  # fmt: skip
+    """Fill in the components. ``places`` and ``found`` are those of the pairs, and then of their reverses.
+
+    ``part`` is room for one pair's shares of all events, in the order of `Tally.of`.
+    """
+    anyone, last = 1 / (nodes.shape[1] + 1), _SCALES - 1
+    for at in range(len(source)):
+        for scale in range(_SCALES):
+            decay = _DECAYS[scale] if len(recent) else 1.0
+            total = totals[0, scale] * decay + (recent[at, 6] if len(recent) else 0.0) + 1e-300
+            for kind in range(6):
+                if kind < 2:
+                    row = at + kind * len(source)
+                    count = pairs[places[row], scale] if found[row] and not (kind and source[at] == target[at]) else 0.0
+                else:
+                    slot = target[at] if kind & 1 else source[at]
+                    count = nodes[kind - 1 >> 1 & 1, slot, scale] if slot >= 0 else 0.0
+                part[kind, scale] = (count * decay + (recent[at, kind] if len(recent) else 0.0)) / total
+        eager = _eagerness(part[2, 1] + part[4, 1], anyone), _eagerness(part[3, 1] + part[5, 1], anyone)
+        fresh, both = anyone * lift[at] / eagerness, (part[0, last] + part[1, last]) * (1.0 if undirected else 0.5)
+        for scale in range(_SCALES):
+            pair, reverse = part[0, scale], part[1, scale]
+            active = part[2, scale] + part[4, scale], part[3, scale] + part[5, scale]
+            popular, known = part[3, scale] * eager[0], active[1] / 2 * eager[0]
+            if undirected:  # a pair stands in either order
+                pair = reverse = pair + reverse
+                popular = known = known + active[0] / 2 * eager[1]
+            shares[at, scale], shares[at, _SCALES + scale] = pair, reverse
+            shares[at, 2 * _SCALES + scale], shares[at, 3 * _SCALES + scale] = fresh * popular, fresh * known
+            for end in range(2 if scale < 2 else 0):  # an end that is active now goes back to its partners of old
+                usual = part[2 + end, last] + part[4 + end, last] + 1e-300
+                shares[at, 4 * _SCALES + 2 * end + scale] = active[end] * both / usual
+        shares[at, 4 * _SCALES + 4] = anyone * anyone
 
 
 @kernel
@@ -198,35 +234,36 @@ def _meet(first_seen: Any, source: Any, target: Any, index: int) -> None:
             first_seen[target[row]] = index
 
 
-@kernel
-def _add(keys: Any, pairs: Any, nodes: Any, totals: Any, source: Any, target: Any, count: Any, places: Any) -> int:
-    """Decay all counts and add a bin, whose pairs belong at ``places`` among the keys. Return how many are new.
-
-    Those are left out of ``pairs``. The places of the others become -1.
-    """
+@vectorised
+def _add(pairs: Any, nodes: Any, totals: Any, source: Any, target: Any, count: Any, places: Any, found: Any) -> float:
+    """Decay all counts and add a bin, but for the pairs that were not ``found``. Return the nodes' mean eagerness."""
     for part in range(3):
         counts = pairs if part == 2 else nodes[part]
         for row in range(len(counts)):
             for scale in range(_SCALES):
                 counts[row, scale] *= _KEPT[scale] if counts[row, scale] > _FORGOTTEN else np.float32(0)
-    new, total = 0, 0.0
+    total = eagerness = 0.0
     for row in range(len(count)):
-        known = places[row] < len(keys) and keys[places[row]] == np.int64(source[row]) << 32 | target[row]
+        i, j, events = np.uint32(source[row]), np.uint32(target[row]), count[row]
         for scale in range(_SCALES):
-            nodes[0, source[row], scale] += count[row]
-            nodes[1, target[row], scale] += count[row]
-            if known:
-                pairs[places[row], scale] += count[row]
-        new, total, places[row] = new + (not known), total + count[row], -1 if known else places[row]
+            nodes[0, i, scale] += events
+        for scale in range(_SCALES):
+            nodes[1, j, scale] += events
+        for scale in range(_SCALES if found[row] else 0):
+            pairs[np.uint64(places[row]), scale] += events
+        total += events
     for scale in range(_SCALES):
         totals[0, scale] = totals[0, scale] * _DECAYS[scale] + total
         totals[1, scale] = totals[1, scale] * _DECAYS[scale] + 1
-    return new
+    slots = nodes.shape[1]
+    for slot in range(slots):
+        eagerness += _eagerness((nodes[0, slot, 1] + nodes[1, slot, 1]) / totals[0, 1], 1 / (slots + 1))
+    return eagerness / slots
 
 
 @kernel
 def _insert(keys: Any, pairs: Any, new_keys: Any, count: Any, places: Any, all_keys: Any, all_pairs: Any) -> None:
-    """Write the remembered pairs, and among them those of a bin that have a place."""
+    """Write the remembered pairs, and among them the new ones at their ``places``."""
     old = size = np.uint64(0)
     for row in range(len(count) + 1):
         place = places[row] if row < len(count) else len(keys)
@@ -235,7 +272,7 @@ def _insert(keys: Any, pairs: Any, new_keys: Any, count: Any, places: Any, all_k
             for scale in range(_SCALES):
                 all_pairs[size, scale] = pairs[old, scale]
             old, size = old + np.uint64(1), size + np.uint64(1)
-        if place >= 0 and row < len(count):
+        if row < len(count):
             all_keys[size] = new_keys[row]
             for scale in range(_SCALES):
                 all_pairs[size, scale] = count[row]

@@ -21,6 +21,7 @@ from stream_lnet.stream.forecast.series import (
     FREE,
     HISTORY,
     MISSING,
+    ROLE_BITS,
     SLOW,
     TOTAL_ROW,
     Keys,
@@ -31,7 +32,7 @@ from stream_lnet.stream.forecast.series import (
     keys_of,
     parts_of,
 )
-from stream_lnet.stream.forecast.smoothing import CENTRE, MOST_MEMORY
+from stream_lnet.stream.forecast.smoothing import CENTRE, HIGH, MOST_MEMORY
 from stream_lnet.stream.forecast.turnover import STAY_BINS, Turnover
 
 REVIEW_BINS = 8  # between looks at what peers share, and at which series are idle
@@ -39,6 +40,8 @@ BINS_KEPT = 16.0  # for which an idle series is kept, for each event that it has
 KEPT_SECONDS = 2.5 * WEEK  # at most: a weekly job may miss a run
 MASS_BINS = 4096.0  # over which those events are forgotten
 FIT_BINS = 16.0  # the weight of the fit in the rate of a pair that has never talked
+
+_FIRST_STRAYS = int(keys_of(Measure.STRAYS))  # theirs are the greatest keys
 
 Lift = Callable[
     [NDArray[np.integer], NDArray[np.integer]], Values
@@ -107,9 +110,10 @@ class Forecaster:
         self._review_roles(window, total, zone)
         lifts = lift(bin.source, bin.target)
         keys, values = measure_bin(roles.of_bin(bin, self.undirected), slots, self.undirected)
-        if len(odd := (self.contacts.strangers(bin) & (lifts < 1)).nonzero()[0]):
-            strays, weights = self._strays(bin.source[odd], bin.target[odd], lifts[odd])
-            keys, values = np.concatenate([keys, strays]), np.concatenate([values, weights])
+        straying, weights = self._first_contacts(bin, lifts)
+        strays = np.bincount(straying, weights) if len(straying) else weights
+        if len(odd := strays.nonzero()[0]):
+            keys, values = np.concatenate([keys, keys_of(Measure.STRAYS, odd)]), np.concatenate([values, strays[odd]])
         rows = table.find(keys)
         if len(new := (rows == MISSING).nonzero()[0]):
             chosen, given = self._admit(keys[new], values[new], bin.index, pinned, lift)
@@ -117,7 +121,9 @@ class Forecaster:
             rows[new[chosen]] = given
         observed = np.zeros(len(table) + 1)  # the last place is for what is missing
         observed[rows], observed[TOTAL_ROW] = values, total
-        return self._step(bin.index, 1, observed[:-1], zone, not left_out, lifts)
+        forecast = self._step(bin.index, 1, observed[:-1], zone, not left_out, lifts)
+        self._allow_for_first_contacts(forecast, straying, pinned)
+        return forecast
 
     def allow_for(self, forecast: Forecast, rows: Rows, judged: bool) -> Forecast:
         """Return a forecast in which the total is learned without what these series have gained or lost.
@@ -226,15 +232,29 @@ class Forecaster:
         smoothing.predict(rows, active, peers, usual, turns, bounds)
         return active, usual, turns, bounds
 
-    def _strays(self, source: NDArray[np.int32], target: NDArray[np.int32], lift: Values) -> tuple[Keys, Values]:
-        """Return the series of first contacts, each counted by how far its affinity falls short of the average."""
-        ends = self.roles.role_of[source], self.roles.role_of[target]
+    def _first_contacts(self, bin: Bin, lifts: Values) -> tuple[NDArray[np.int32], Values]:
+        """Return the role that made each of a bin's first contacts, and how far its affinity is below the average."""
+        if not len(pairs := self.contacts.strangers(bin).nonzero()[0]):
+            return bin.source[:0], lifts[:0]
+        ends = self.roles.role_of.take(bin.source.take(pairs)), self.roles.role_of.take(bin.target.take(pairs))
         ends = (np.minimum(*ends), np.maximum(*ends)) if self.undirected else ends
-        weight = (1 - lift) * (self.table.find(keys_of(Measure.PAIR, *ends)) == MISSING)
-        sides = 1 + self.undirected
-        sums = np.bincount(np.concatenate(ends[:sides]), np.concatenate([weight] * sides))
-        roles = (sums > 0).nonzero()[0]
-        return keys_of(Measure.STRAYS, roles), sums[roles].astype(np.float64)
+        new, sides = (self.table.find(keys_of(Measure.PAIR, *ends)) == MISSING).nonzero()[0], 1 + self.undirected
+        weights = np.maximum(1 - lifts.take(pairs.take(new)), 0)
+        return np.concatenate([end.take(new) for end in ends[:sides]]), np.concatenate([weights] * sides)
+
+    def _allow_for_first_contacts(self, forecast: Forecast, roles: NDArray[np.int32], pinned: Keys) -> None:
+        """Let a node stray as often as it makes first contacts at all, and count those of ``roles``.
+
+        Which of them are unlikely changes with each refit, and a series that has no row cannot tell how many were.
+        """
+        keys = self.table.keys
+        if len(rows := (keys >= _FIRST_STRAYS).nonzero()[0]):
+            usual = self.contacts.usual_first_contacts((keys[rows] - _FIRST_STRAYS) >> ROLE_BITS)
+            usual = usual[:, None] * np.maximum(forecast.common[Measure.STRAYS], 1)
+            forecast.bounds[rows, :, HIGH] = np.maximum(forecast.bounds[rows, :, HIGH], usual)
+        if len(pinned):
+            roles = roles[~np.isin(keys_of(Measure.STRAYS, roles), pinned)]
+        self.contacts.count_first_contacts(roles)
 
     def _admit(self, keys: Keys, values: Values, index: int, pinned: Keys, lift: Lift) -> tuple[Rows, Rows]:
         """Start series from what the contacts remember of them. A pair that never talked starts from the fit."""

@@ -25,6 +25,7 @@ POWER = 0.25  # of the Box-Cox scale of a rise: on a log scale, a noisy series c
 RECURRING = 0.025  # the presence of a series that was there more than once of late
 STEADY = 0.9  # the presence from which a series counts as always there
 PEER_BINS = 512  # over which the noise of peers is averaged
+MOST_PEERS = 4096  # series that are asked: enough for medians within a few percent
 BURSTS = 0.45  # how far above the median of its peers the dispersion of such a series is taken
 ROUTINE_BURSTS = 0.05  # the share of bins that have a burst as large as a routine one
 BURST_MARGIN = 1.5
@@ -65,21 +66,20 @@ class Peers:
     def measure(self, rows: NDArray[np.void]) -> None:
         """Move towards the medians of the series that have a past: slowly, since scores are calibrated in them."""
         old = self.table.copy()
-        known = ((rows["weight"] >= 2) & (rows["pearson"][:, 1] > 0) & (rows["presence"] > RECURRING)).nonzero()[0]
-        measures, steady = rows["key"][known] >> MEASURE_SHIFT, rows["presence"][known] >= STEADY
-        squares, counts = rows["pearson"][known].T.astype(np.float64)
-        dispersions = _sorted_by(measures, squares / counts)
-        variances = [
-            _sorted_by(measures[steady], each[steady]) for each in rows["squares"][known].T / rows["weight"][known]
-        ]
+        known = (rows["presence"] > RECURRING).nonzero()[0]
+        rows = rows.take(known[:: 1 + len(known) // MOST_PEERS])
+        rows = rows.take(((rows["weight"] >= 2) & (rows["pearson"][:, 1] > 0)).nonzero()[0])
+        measures, steady = rows["key"] >> MEASURE_SHIFT, rows["presence"] >= STEADY
+        dispersions = _sorted_by(measures, rows["pearson"][:, 0] / rows["pearson"][:, 1])
+        variances = [_sorted_by(measures[steady], each[steady]) for each in rows["squares"].T / rows["weight"]]
         for measure in range(Measure.PAIR, len(Measure)):
-            if peers := dispersions[measure]:
+            if len(peers := dispersions[measure]):
                 # A series that is seldom there is seen in bursts, and a few small ones do not show how large they get.
                 seldom = 1 - len(variances[0][measure]) / len(peers)
                 self.table[measure, DISPERSION] = _quantile(peers, 0.5 + BURSTS * seldom)
                 if measure == Measure.PAIR:
                     self.table[: Measure.TARGETS, UNIT] = _quantile(peers, 0.5)
-            if variances[0][measure]:
+            if len(variances[0][measure]):
                 self.table[measure, VARIANCE:] = [_quantile(each[measure], 0.5) for each in variances]
         rate = 1 if self.bins < UNIT_BINS / 2 else 8 / min(self.bins, PEER_BINS)
         self.table = (self.table + 1e-9 * old) ** rate * old ** (1 - rate)
@@ -103,16 +103,16 @@ def _follow_bounds(ordered: Any, rate: float, bounds: Any) -> None:
     bounds[1] += rate * (math.log(least) - bounds[1])
 
 
-def _sorted_by(measures: NDArray[np.int64], values: NDArray[np.floating]) -> list[list[float]]:
-    """Return for each measure its values, ascending."""
-    ordered = values[np.lexsort((values, measures))].tolist()
+def _sorted_by(measures: NDArray[np.int64], values: NDArray[np.float32]) -> list[NDArray[np.float32]]:
+    """Return for each measure its values, ascending. None is negative, so their bits sort as they do."""
+    ordered = np.sort(measures << 32 | values.view(np.uint32)).astype(np.uint32).view(np.float32)
     ends = np.bincount(measures, minlength=len(Measure)).cumsum().tolist()
     return [ordered[start:end] for start, end in pairwise([0, *ends])]
 
 
-def _quantile(ordered: list[float], share: float) -> float:
+def _quantile(ordered: NDArray[np.float32], share: float) -> float:
     below, part = divmod(share * (len(ordered) - 1), 1)
-    return ordered[int(below)] * (1 - part) + ordered[int(below) + bool(part)] * part
+    return float(ordered[int(below)]) * (1 - part) + float(ordered[int(below) + bool(part)]) * part
 
 
 @inlined

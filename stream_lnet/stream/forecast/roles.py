@@ -85,7 +85,7 @@ class Roles:
         if not settled.any():
             return False
         movers = movers[np.lexsort((-size[movers], went[movers]))][:MOST_MOVERS]
-        scene = _Scene(window, self.role_of.copy(), now, size, came, went, unit, undirected)
+        scene = _Scene(window, movers, self.role_of.copy(), now, size, came, went, unit, undirected)
         replaced = False
         for mover in movers.tolist():
             if not self.pooled[self.role_of[mover]]:
@@ -95,18 +95,22 @@ class Roles:
 
     def _place(self, mover: int, scene: "_Scene", settled: NDArray[np.bool_], load: Load) -> bool:
         """Pool a node with its replicas if that is likely. Return whether it has any that could be."""
+        alike = scene.affinity(mover) >= ALIKE
+        if np.count_nonzero(alike) <= alike[mover]:
+            return False
         gap = np.abs(np.log(np.maximum(scene.size, 1e-300) / scene.size[mover]))
-        alike = (scene.affinity(mover) >= ALIKE) & (gap <= np.log(LOAD_RATIO))
+        alike &= gap <= np.log(LOAD_RATIO)
         arrivals = np.flatnonzero(alike & scene.came & ~self.pooled[self.role_of] & (gap <= np.log(LOAD_RATIO) / 2))
         peers = np.flatnonzero(alike & settled)
         options = []
         for peer in [mover] if scene.went[mover] else peers[np.argsort(gap[peers], kind="stable")][:TENURE].tolist():
             members = self._replicas(peer, peers, scene)
-            expected, variance = load(np.unique(scene.role_of[members]))
             staying = members[scene.now[members] > 0]
             joining = np.setdiff1d(arrivals, members) if scene.came[mover] else arrivals[:0]
-            observed = scene.now[staying].sum() + scene.now[joining].sum()
-            if not (expected and observed) or variance > MOST_VARIANCE:
+            if not (observed := scene.now[staying].sum() + scene.now[joining].sum()):
+                continue
+            expected, variance = load(np.unique(scene.role_of[members]))
+            if not expected or variance > MOST_VARIANCE:
                 continue
             apart = expected + scene.now[joining].sum() if scene.came[mover] else expected - scene.size[mover]
             misfit, rival = (np.log(observed / max(mean, scene.unit)) ** 2 / variance for mean in (expected, apart))
@@ -144,6 +148,7 @@ class _Scene:
     """The newest bin, as it bears on the nodes that came or went in it. Arrays are by slot."""
 
     window: Sequence[Bin]
+    movers: Slots  # those that are looked at
     role_of: NDArray[np.int32]  # before any pooling in this bin
     now: Values
     size: Values  # events in this bin, or in the one before for a node that has none
@@ -153,20 +158,21 @@ class _Scene:
     undirected: bool
 
     def __post_init__(self) -> None:
-        parts = []
+        parts, moving = [], self.came | self.went
         for bin, wanted in ((self.window[-1], self.now > 0), (self.window[-2], self.now == 0)):
             for way, (own, other) in enumerate(((bin.source, bin.target), (bin.target, bin.source))):
-                kept = wanted[own] & ~(self.came | self.went)[other]
+                kept = wanted[own] & ~moving[other]
                 parts.append((own[kept], 2 * self.role_of[other[kept]] + way * (not self.undirected), bin.count[kept]))
         own, partner, count = map(np.concatenate, zip(*parts, strict=True))
+        totals, shared = np.bincount(own, count, 1), np.isin(partner, partner[np.isin(own, self.movers)])
         self._own, self._partner, count = sum_by_pair(
-            own, partner.astype(np.int32), count.astype(float), 2 * len(self.now)
+            own[shared], partner[shared].astype(np.int32), count[shared].astype(float), 2 * len(self.now)
         )
-        self._roots = np.sqrt(count / np.bincount(self._own, count, 1)[self._own])
+        self._roots = np.sqrt(count / totals[self._own])
         self._past: Values | None = None
 
     def affinity(self, node: int) -> Values:
-        """Return how alike each node's partners are to this one's, from 0 to 1."""
+        """Return how alike each node's partners are to this mover's, from 0 to 1."""
         roots, mine = np.zeros(2 * len(self.now)), self._own == node
         roots[self._partner[mine]] = self._roots[mine]
         return np.bincount(self._own, self._roots * roots[self._partner], len(self.now)).astype(np.float64)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.stream.bins import grown
+from stream_lnet.stream.forecast.keys import heaviest, locate
 from stream_lnet.stream.state.records import unstored
 
 MAX_SERIES = 32_768  # about 15 MB; past it the lightest make room
@@ -77,6 +78,9 @@ SERIES = np.dtype(
     ],
     align=True,
 )
+_BLANK = np.zeros(1, SERIES)
+_BLANK["key"] = FREE
+_BYTES = np.dtype((np.void, SERIES.itemsize))  # NumPy copies a row field by field, unless it is seen as this
 
 
 def keys_of(measure: Any, first: Any = 0, second: Any = 0) -> Keys:
@@ -118,7 +122,8 @@ class SeriesTable:
     @property
     def is_full(self) -> bool:
         """Return whether arrivals may have been turned away."""
-        return bool(np.count_nonzero(self.keys != FREE) > MAX_SERIES - MAX_ARRIVALS)
+        most = MAX_SERIES - MAX_ARRIVALS
+        return len(self) > most and bool(np.count_nonzero(self.keys != FREE) > most)
 
     @property
     def oldest(self) -> int:
@@ -132,22 +137,20 @@ class SeriesTable:
             order = (known := self.keys[rows]).argsort()
             self._sorted = np.append(known[order], np.iinfo(np.int64).max), np.append(rows[order], MISSING)
         known, rows = self._sorted
-        places = known.searchsorted(keys)
-        return np.where(known[places] == keys, rows[places], MISSING)
+        places, found = locate(known, np.ascontiguousarray(keys).ravel())
+        return np.where(found, rows.take(places), MISSING).reshape(np.shape(keys))
 
     def admit(self, keys: Keys, sizes: Values, pinned: Rows) -> tuple[Rows, Rows]:
         """Give blank rows to new keys, the largest first. Return the positions of those admitted, and their rows."""
         free = np.flatnonzero(self.keys == FREE)
         room = len(free) + MAX_SERIES - len(self)
-        chosen = np.arange(len(keys))
-        if len(keys) > room:
-            chosen = np.sort(np.argsort(-sizes, kind="stable")[: max(room, MAX_ARRIVALS)])
-        if len(chosen) > room:
-            claim = np.where(self.keys == FREE, np.inf, self.rows["mass"])
-            claim[pinned] = np.inf
-            lightest = np.argsort(claim, kind="stable")[: len(chosen) - room]
-            self.release(lightest[np.isfinite(claim[lightest])])
-            free = np.flatnonzero(self.keys == FREE)
+        chosen = heaviest(sizes, room, max(room, MAX_ARRIVALS))
+        if (short := len(chosen) - room) > 0:
+            claim = self.rows["mass"].copy()
+            claim[free] = claim[pinned] = np.inf
+            lightest = heaviest(-claim, short, short)
+            self.release(lightest := lightest[np.isfinite(claim[lightest])])
+            free = np.union1d(free, lightest)
         if len(chosen) > len(free):
             self._grow(min(max(len(self) + len(chosen) - len(free), len(self) * 5 // 4), MAX_SERIES))
             free = np.flatnonzero(self.keys == FREE)
@@ -170,16 +173,20 @@ class SeriesTable:
 
     def release(self, rows: Rows) -> None:
         if len(rows):
-            self.rows[rows] = 0
+            self.rows.view(_BYTES)[rows] = _BLANK.view(_BYTES)
             self.observed[:, rows] = self.expected[:, rows] = 0
-            self.rename(rows, FREE)
+            if self._sorted is not None:
+                kept = np.ones(len(self) + 1, bool)  # the last place is for the key past all
+                kept[rows] = False
+                kept = kept.take(self._sorted[1])
+                self._sorted = self._sorted[0][kept], self._sorted[1][kept]
 
     def compact(self) -> Rows | None:
         """Drop the free rows if there are many, as after a scan. Return the rows that were kept."""
         kept = (self.keys != FREE).nonzero()[0]
         if len(self) - len(kept) < max(MOST_FREE * len(self), FEWEST_FREE):
             return None
-        self.rows, self._sorted = self.rows[kept], None
+        self.rows, self._sorted = self.rows.take(kept), None
         self.observed, self.expected = self.observed.take(kept, 1), self.expected.take(kept, 1)
         return kept
 
@@ -196,8 +203,6 @@ class SeriesTable:
         return self.starts[places], observed, expected
 
     def _grow(self, size: int) -> None:
-        old, rows = len(self), np.zeros(size, SERIES)
-        rows[:old] = self.rows
-        rows["key"][old:] = FREE
-        self.rows = rows
+        old = len(self)
+        self.rows = np.concatenate([self.rows.view(_BYTES), _BLANK.view(_BYTES).repeat(size - old)]).view(SERIES)
         self.observed, self.expected = (grown(ring, size - old, axis=1) for ring in (self.observed, self.expected))

@@ -1,10 +1,12 @@
 """Flows in plain counts, between nodes that really talked."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_lnet.compiled import kernel
 from stream_lnet.messages.alerts import Flow
 from stream_lnet.stream.bins import Bin
 from stream_lnet.stream.fit.damping import WeightedBin
@@ -30,17 +32,8 @@ def count_flow(
     """
     activity, observed, best = np.zeros((2, len(sides[0]))), 0.0, (0.0, 0, 0)
     for place, each in enumerate([*old, *new]):
-        source, target = each.source, each.target
-        if undirected:
-            turned = ~(sides[0][source] & sides[1][target])
-            source, target = np.where(turned, target, source), np.where(turned, source, target)
-        if not len(rows := np.flatnonzero(sides[0][source] & sides[1][target])):
-            continue
-        source, target, count = source[rows], target[rows], each.count[rows].astype(np.float64)
-        np.add.at(activity[0], source, count)
-        np.add.at(activity[1], target, count)
-        observed += count.sum() * (place >= len(old))
-        best = max(best, (count.max(), source[count.argmax()], target[count.argmax()]))
+        events, *busiest = _add_flow(each.source, each.target, each.count, *sides, undirected, activity)
+        observed, best = observed + events * (place >= len(old)), max(best, tuple(busiest))
     if not best[0]:
         return None
     activity[0, best[1]] = activity[1, best[2]] = np.inf
@@ -50,6 +43,25 @@ def count_flow(
         for members, side in zip((sources, targets), activity, strict=True)
     ]
     return flow_of(named[0], named[1], observed, expected, len(sources), len(targets))
+
+
+@kernel
+def _add_flow(
+    source: Any, target: Any, count: Any, sends: Any, receives: Any, undirected: bool, activity: Any
+) -> tuple[float, float, int, int]:
+    """Add the pairs between two sides to their ends' ``activity``. Return their events, and the busiest of them."""
+    events, most, first, second = 0.0, 0.0, 0, 0
+    for pair in range(len(count)):
+        i, j = np.uint32(source[pair]), np.uint32(target[pair])
+        if undirected and not sends[i] & receives[j]:
+            i, j = j, i
+        if sends[i] & receives[j]:
+            activity[0, i] += count[pair]
+            activity[1, j] += count[pair]
+            events += count[pair]
+            if count[pair] > most:
+                most, first, second = count[pair], i, j  # type: ignore[assignment]
+    return events, most, first, second
 
 
 def flow_of(sources: list[str], targets: list[str], observed: float, expected: float, *counts: int) -> Flow:

@@ -1,7 +1,7 @@
 """Who changed in a change of regime, by how much, and which flows rose and fell."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -143,7 +143,7 @@ def _flows(
 ) -> list[Flow]:
     """Flows between the old groups, with the changed nodes set apart in the way that shows the change best."""
     spare = int(groups.max()) + 1
-    members = member_view(groups, kind)
+    members = replace(member_view(groups, kind), lasting=True)
     residual = Residual.of(members.table(new), members.table(old))
     destination = (residual.observed - residual.expected).sum(0).argmax(1)
     kept = np.where(groups < 0, spare, groups)

@@ -11,6 +11,9 @@ from stream_lnet.stream.fit.damping import WeightedBin, position
 from stream_lnet.stream.incidents.regime_store import RegimeStore
 from stream_lnet.stream.scores.base import Step
 
+# On a dense stream, the newest bins before a cut tell all that there is to tell: so many pairs a node, in so many bins.
+AMPLE_PAIRS, FEWEST_BINS = 512, 6
+
 
 @dataclass
 class Cut:
@@ -58,6 +61,8 @@ class Regimes:
             max(len(cut.groups), step.slots, *(len(r.groups) for r in self.store.regimes)),
         )
         old = step.window[min(position(step.window, cut.interval_from), max(place - 1, 0)) : place]
+        wanted = AMPLE_PAIRS * step.slots * len(old) // max(sum(len(each.count) for each in old), 1)
+        old = old[-max(wanted, FEWEST_BINS) :]
         return old, step.window[place:], np.pad(cut.groups, (0, size - len(cut.groups)), constant_values=-1)
 
     def recognise(self, step: Step, cut: Cut, start: int, left: int) -> int | None:

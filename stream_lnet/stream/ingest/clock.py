@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_lnet.compiled import compiled
+from stream_lnet.compiled import inlined, kernel
 from stream_lnet.messages.batch import NO_EVENTS, EventBatch, concatenate
 from stream_lnet.stream.ingest.arrival import BACKLOG, LIVE_SECONDS, ORDINARY, mark_arrivals, no_arrivals
 from stream_lnet.stream.ingest.batches import batch_state, load_batch, select
@@ -33,20 +33,23 @@ ACCEPTED, LATE, OUTLIER, HELD, CAUGHT_UP = range(5)  # the last is for a backlog
 _HANDS = np.dtype([(name, np.float64) for name in ("front", "time", "lead", "usual", "filled", "reached")])
 
 
-@compiled
+@kernel
 def bin_of(time: float, width: float) -> float:
     """The index of the bin that holds ``time``, as a float: infinite for an infinite time."""
     position = time / width
     return np.floor(position * (1 + EDGE_TOLERANCE if position > 0 else 1 - EDGE_TOLERANCE))
 
 
-@compiled
 def bins_of(times: NDArray[np.float64], width: float) -> NDArray[np.int64]:
     """`bin_of` for each time, clipped to ``MAX_BIN``."""
-    bins = np.empty(len(times), np.int64)
+    _fill_bins(times, width, bins := np.empty(len(times), np.int64))
+    return bins
+
+
+@kernel
+def _fill_bins(times: NDArray[np.float64], width: float, bins: NDArray[np.int64]) -> None:
     for row in range(len(times)):
         bins[row] = min(max(bin_of(times[row], width), -MAX_BIN), MAX_BIN)
-    return bins
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,8 @@ class LaneClock:
         if arrived is not None:
             reach = max(self._width, self._grace)
             marks[len(self.held) :] = mark_arrivals(times[len(self.held) :], arrived, reach, self._arrivals)
-        verdict = _judge(times, marks, self._hands, float(first_open), self._width, self._grace, ending)
+        verdict = np.full(len(times), HELD, np.uint8)
+        _judge(times, marks, verdict, self._hands, float(first_open), self._width, self._grace, ending)
         self._read_hands()
         self.held = select(events, verdict == HELD) if verdict.any() else NO_EVENTS
         return Verdicts(events, verdict)
@@ -127,10 +131,11 @@ class LaneClock:
         self._read_hands()
 
 
-@compiled
-def _judge(times: Any, marks: Any, hands: Any, first_open: float, width: float, grace: float, ending: bool) -> Any:
-    """Return a verdict for each event, and move the hands."""
-    verdict = np.full(len(times), HELD, np.uint8)
+@kernel
+def _judge(
+    times: Any, marks: Any, verdict: Any, hands: Any, first_open: float, width: float, grace: float, ending: bool
+) -> None:
+    """Give their verdict to the events that can have one, and move the hands."""
     lane, reach = hands[0], max(width, grace)
     front, clock, lead, filled = lane.front, lane.time, lane.lead, lane.filled
     newest_bin, step = bin_of(front, width), 1 / max(lane.usual / 2, QUORUM)
@@ -154,10 +159,9 @@ def _judge(times: Any, marks: Any, hands: Any, first_open: float, width: float, 
         lead += max(front - time - lead, -reach / 2) * step  # clipped, so that those far ahead count for little
         clock = max(clock, front - lead)
     lane.front, lane.time, lane.lead, lane.filled = front, clock, lead, filled
-    return verdict
 
 
-@compiled
+@inlined
 def _screen(time: float, mark: int, lane: Any, first_open: float, width: float, grace: float) -> int:
     """Return the verdict that needs no vote, or ``HELD`` for a jump."""
     if abs(time) >= MAX_BIN * width:
@@ -172,7 +176,7 @@ def _screen(time: float, mark: int, lane: Any, first_open: float, width: float, 
     return HELD if mark == ORDINARY else OUTLIER
 
 
-@compiled
+@inlined
 def _vote(
     times: Any, marks: Any, verdict: Any, lane: Any, first_open: float, width: float, grace: float, ending: bool
 ) -> int:

@@ -44,7 +44,7 @@ class Intake:
     """The clocks of all lanes and the open bins behind them. Bin indices are floats here only to be infinite."""
 
     def __init__(self, settings: EngineSettings) -> None:
-        self._width, self._grace = settings.bin_width, settings.grace_period
+        self._width, self._grace, self._reach = settings.bin_width, settings.grace_period, settings.reach
         self._lanes: dict[int, LaneClock] = {}
         self._opening: dict[int, EventBatch] = {}  # by lane: accepted before it is known where the stream starts
         self._buffer = BinBuffer()
@@ -182,7 +182,7 @@ class Intake:
         settled, now = 0, None if arrived is None else float(arrived[-1])
         if self._started and len(verdicts.events) and not (now and clock.keeps_time(now)):
             dissent = self._dissent.setdefault(lane, Dissent())
-            for start, since, time, weight in dissent.runs(verdicts, max(self._width, self._grace)):
+            for start, since, time, weight in dissent.runs(verdicts, self._reach):
                 self._settle(verdicts, slice(settled, start), lane)
                 settled = start
                 if self._is_overruled(lane, since, weight, now):
@@ -217,7 +217,7 @@ class Intake:
         Events for a time that is long past are an old log sent again, unless the stream skipped that time, or they are
         on time by the broker's clock.
         """
-        index, reach = bin_of(since, self._width), max(self._width, self._grace)
+        index, reach = bin_of(since, self._width), self._reach
         if now is not None and abs(now - since) <= reach and self.lane_time(lane) > now + reach:
             return True
         known = len(self._closed) < (self._closed.maxlen or 0) or index >= self._closed[0][0]

@@ -31,7 +31,7 @@ from stream_lnet.stream.state.records import State
 # versions. The head's is that of the whole state, and says which parts there are.
 VERSIONS = {"head": snapshot.VERSION, "intake": 2, "window": 1, "tracker": 2, "bin": 1, "slot": 1}
 RECORDS = ("damper", "forecaster", "pattern", "groups", "calibration", "incidents")
-VERSIONS |= dict.fromkeys(RECORDS, 1) | {"groups": 2, "forecaster": 2}
+VERSIONS |= dict.fromkeys(RECORDS, 1) | {"groups": 2, "forecaster": 3}
 
 
 @dataclass

@@ -26,6 +26,7 @@ def contrast(view: View, new: Sequence[WeightedBin], old: Sequence[WeightedBin],
 
     A single new bin is split into folds by its pairs instead, and so are the old ones.
     """
+    view, row_of = view.narrowed(new)
     if len(new) == 1:
         view, new = replace(view, split=True, lasting=False), [replace(new[0], fold=fold) for fold in (0, 1)]
     news, olds = view.folds(new), view.folds(old)
@@ -41,7 +42,6 @@ def contrast(view: View, new: Sequence[WeightedBin], old: Sequence[WeightedBin],
     whole = Residual.of(news[0] + news[1], olds[0] + olds[1])
     reading = view.read(whole, whole)
     surprise = (reading.square / noise - reading.freedom) / np.sqrt(2 * reading.freedom + 1)
+    by_row = reading.suspicion[row_of], surprise[row_of]
     strength = float((scores / errors).max())
-    return Contrast(
-        scores[0] / events, events, errors[0] / events, moved / events / 2, reading.suspicion, surprise, strength
-    )
+    return Contrast(scores[0] / events, events, errors[0] / events, moved / events / 2, *by_row, strength)

@@ -114,7 +114,7 @@ class GroupScale:
         earlier = [place for start in step.starts if (place := position(step.window, start)) < first]
         groups = np.pad(direction.groups, (0, len(self.baseline.groups) - len(direction.groups)), constant_values=-1)
         view = all_views(groups, self.baseline.kind)[direction.view]
-        return Comparison(view, direction.focused, step.window, first, earlier, step.noise)
+        return Comparison(view.narrowed(step.window)[0], direction.focused, step.window, first, earlier, step.noise)
 
 
 def _trace(comparison: Comparison, cut: int, end: int, oldest: int = 0) -> Trace:

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_lnet.compiled import in_parallel
-from stream_lnet.stream.fit.damping import WeightedBin, of_fold
+from stream_lnet.messages.numbering import used
+from stream_lnet.stream.fit.damping import WeightedBin, end_to_end, of_fold
 from stream_lnet.stream.scores.group import kernels
 from stream_lnet.stream.scores.group.activity import match_activity
 from stream_lnet.stream.scores.group.kernels import Table
@@ -21,6 +22,7 @@ UPHEAVAL = 0.15  # share of events that must move before a change is told howeve
 KEPT_ENTRIES = 2  # of a table, for each pair of its bin: such a table is smaller than the bin, and quicker to add
 MOST_KEPT = 100_000  # entries: over a window, larger tables would add hundreds of megabytes
 THREADED_PAIRS = 300_000  # about a millisecond of counting, which is worth sharing with a thread
+FEW_ROWS, SPARSE_PAIRS = 512, 4  # with fewer rows, or more pairs for each, it does not pay to leave the idle ones out
 FEWEST_PARTNER_COLUMNS = 16  # still shows a node that turns to a handful of partners
 
 
@@ -86,6 +88,21 @@ class View:
     @cached_property
     def focuses(self) -> tuple[bool, ...]:
         return (False, True) if self.by_node and not self.least_shift else (False,)
+
+    def narrowed(self, bins: Sequence[WeightedBin]) -> tuple[Self, NDArray[np.int32]]:
+        """Return a view with rows for the nodes of these bins and one for all others, and where each row has gone.
+
+        These bins have the same residuals in it. After a scan most slots are idle, and would cost most of the time.
+        """
+        rows = self.shape[1]
+        if not self.by_node or rows < FEW_ROWS or sum(len(bin.weight) for bin in bins) > SPARSE_PAIRS * rows:
+            return self, np.arange(rows, dtype=np.int32)
+        whole = end_to_end(bins)
+        present = used(whole.source, whole.target, rows)
+        row_of = np.cumsum(present, dtype=np.int32) * present
+        return replace(
+            self, shape=(self.shape[0], int(row_of.max()) + 1, self.shape[2]), row_of=row_of, lasting=False
+        ), row_of
 
     def read(self, residual: Residual, seed: Residual) -> Reading:
         totals = np.empty((2, 1, 2))
