@@ -24,6 +24,7 @@ from deploy.kafka.broker import LocalKafka
 
 START, NODES, CALLS = 1_700_000_040, 30, 70
 LAG = 3  # bins: one closes with the one after the next, whose time may be in doubt until a third
+SCRAPE_SECONDS = 0.002  # for each network: a few scrapes a bin, as Prometheus makes in a minute
 STRETCH = 32  # bins of a row of the table
 
 
@@ -52,7 +53,9 @@ def measure(brokers, networks, bins):
         for index in range(bins + LAG):
             sender.deal(messages(networks, index), 1)
             done = index + 1 - LAG
-            wait_until(lambda done=done: closed() >= done * networks, "the service to keep up", 0.5)
+            wait_until(
+                lambda done=done: closed() >= done * networks, "the service to keep up", networks * SCRAPE_SECONDS
+            )
             if done > 0 and (not done % STRETCH or done == bins):
                 now = sum(process.cpu_times()[:2])
                 megabytes = process.memory_info().rss / 2**20

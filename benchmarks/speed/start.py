@@ -20,7 +20,7 @@ def children_seconds():
 def replay(code, log, cache):
     """Return the CPU seconds of the whole command, and the seconds that it took."""
     begun, command = children_seconds(), ("-m", "stream_lnet.cli", "replay", log, "--bin-width", "6h")
-    seconds = timed(partial(python_in, code, *command, NUMBA_CACHE_DIR=cache))[1]
+    seconds = timed(partial(python_in, code, *command, NUMBA_CACHE_DIR=cache, PYTHONDONTWRITEBYTECODE=""))[1]
     return children_seconds() - begun, seconds
 
 

@@ -1,5 +1,7 @@
 """The ``stream-lnet`` program: its commands, and how it ends."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import Annotated
@@ -27,6 +29,8 @@ Examples:
   stream-lnet replay messages.csv --out results
   stream-lnet run --brokers localhost:9092 --topic edges --bin-width 1m
 """
+
+YOUNG_OBJECTS = 20_000  # between runs of the garbage collector
 
 app = typer.Typer(
     help=_HELP,
@@ -73,6 +77,9 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the terminal cannot encode must not end the run
             stream.reconfigure(errors="backslashreplace")
+    # Most objects are those of imports, and live to the end. Searching them for cycles takes a fifth of a short run.
+    gc.set_threshold(YOUNG_OBJECTS)
+    atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="stream-lnet")
     except StreamLnetError as error:

@@ -35,9 +35,8 @@ class Lanes:
         self._reachable_since: dict[int, float] = {}
         self._heard: dict[str, dict[int, float]] = defaultdict(dict)  # by network and lane: the last events
         self._awake_since: dict[str, float] = {}  # absent for a network whose lanes are all idle
-        self._moved: dict[str, dict[int, tuple[float, float]]] = defaultdict(
-            dict
-        )  # likewise: its clock, and since when
+        # By network and lane: its clock, and since when.
+        self._moved: dict[str, dict[int, tuple[float, float]]] = defaultdict(dict)
         self._followed: dict[str, set[int]] = defaultdict(set)  # by network: lanes whose events were read as they came
         self._feeding: dict[int, Collection[str]] = {}  # the networks in the lane's last events
         self._lead: Counter[int] = Counter()  # events that the lane has brought since it got ahead
@@ -80,7 +79,7 @@ class Lanes:
         idle = [lane for lane in clocks if lane not in waiting_on]
         if not idle:
             return math.inf
-        now, reach = time.time(), max(engine.settings.bin_width, engine.settings.grace_period)
+        now, reach = time.time(), engine.settings.reach
         if any(now - LIVE_SECONDS - reach < clocks[lane] <= now + reach for lane in idle):
             return now
         # Off the wall clock, only the bulk tells the time: it goes on from where the followed lanes stood.

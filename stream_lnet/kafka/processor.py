@@ -67,11 +67,11 @@ class Processor:
 
     @property
     def held(self) -> int:
-        return sum(engine.held for engine in self.engines.values())
+        return sum(network.engine.held for network in self.networks.values())
 
     @property
     def watermarks(self) -> dict[str, float]:
-        return {name: mark for name, engine in self.engines.items() if (mark := engine.watermark) is not None}
+        return {name: mark for name, each in self.networks.items() if (mark := each.engine.watermark) is not None}
 
     @property
     def busy(self) -> bool:
@@ -133,7 +133,7 @@ class Processor:
     def seal(self) -> Commit:
         """Hand over everything since the last commit, with a checkpoint of this very moment."""
         outbox, self.outbox = self.outbox, Outbox()
-        total = sum(engine.counted for engine in self.engines.values())
+        total = sum(network.engine.counted for network in self.networks.values())
         outbox.tally.counted, self._counted = total - self._counted, total
         outputs = outbox.records(self._settings.topics, self._settings.engine.kind == "bipartite")
         state = [*self.networks.save(outbox.updates), self.networks.checkpoints.manifest(self.position)]

@@ -44,9 +44,7 @@ class Delivery:
     lost: int = 0  # offsets that retention deleted before they were read
     epoch: int = -1  # of the leader that wrote the last record; -1 if it is the same as before, or unknown
     size: int = 0  # bytes as the broker stores them
-    arrivals: tuple[NDArray[np.int64], NDArray[np.float64]] | None = (
-        None  # from each of these offsets on, the Unix time
-    )
+    arrivals: tuple[NDArray[np.int64], NDArray[np.float64]] | None = None  # offsets, and the Unix time from each on
     sample: Sequence[bytes | None] = ()
 
     def arrived(self, batch: EventBatch) -> NDArray[np.float64] | None:

@@ -31,7 +31,7 @@ T = TypeVar("T")
 
 # The wait before the next commit: at least so many seconds, and so many times the length of the last commit.
 ALERT_WAIT = (0.0, 1)  # at once, unless commits would crowd out the fits
-OUTPUT_WAIT = (1.0, 5)  # embeddings
+OUTPUT_WAIT = (1.0, 10)  # embeddings
 OFFSET_WAIT = (5.0, 20)  # rejections, or nothing to publish: then it only shortens the reading after a crash
 LONGEST_WAIT_SECONDS = 30.0
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 from scipy.cluster.hierarchy import fcluster, linkage
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import pdist, squareform
 
 MOST_GROUPS = 12  # as many as colours can tell apart
@@ -38,6 +37,8 @@ def renumbered(
     groups: NDArray[np.intp], names: Sequence[str], earlier: Mapping[str, int], most: int = MOST_GROUPS
 ) -> NDArray[np.intp]:
     """Give each group the number that most of its members had, so that a live map keeps its colours."""
+    from scipy.optimize import linear_sum_assignment  # slow to import, and a plain replay draws no map
+
     if (groups == NO_GROUP).all():
         return groups
     sizes = np.bincount(groups)
