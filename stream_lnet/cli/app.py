@@ -30,8 +30,6 @@ Examples:
   stream-lnet run --brokers localhost:9092 --topic edges --bin-width 1m
 """
 
-YOUNG_OBJECTS = 20_000  # between runs of the garbage collector
-
 app = typer.Typer(
     help=_HELP,
     no_args_is_help=True,
@@ -77,9 +75,7 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the terminal cannot encode must not end the run
             stream.reconfigure(errors="backslashreplace")
-    # Most objects are those of imports, and live to the end. Searching them for cycles takes a fifth of a short run.
-    gc.set_threshold(YOUNG_OBJECTS)
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # or the exit would search all that was imported for cycles
     try:
         app(arguments, prog_name="stream-lnet")
     except StreamLnetError as error:
