@@ -2,7 +2,7 @@
 
     python -m benchmarks.speed.million [--bins 72] [--released CHECKOUT]
 
-It takes about 20 minutes, and needs 12 GB. Under 72 bins the window is not full when the change comes.
+It takes about 35 minutes, and needs 12 GB. Under 72 bins the window is not full when the change comes.
 """
 
 from benchmarks.speed.released import HERE, checkout, parser_for

@@ -30,6 +30,8 @@ Examples:
   stream-lnet run --brokers localhost:9092 --topic edges --bin-width 1m
 """
 
+YOUNG_OBJECTS = 20_000  # between runs of the garbage collector
+
 app = typer.Typer(
     help=_HELP,
     no_args_is_help=True,
@@ -75,7 +77,9 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the terminal cannot encode must not end the run
             stream.reconfigure(errors="backslashreplace")
-    atexit.register(gc.freeze)  # or the exit would search all that was imported for cycles
+    # Most objects come from imports or the compiler, and live to the end: searching them for cycles is wasted.
+    gc.set_threshold(YOUNG_OBJECTS)
+    atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="stream-lnet")
     except StreamLnetError as error:
