@@ -2,11 +2,11 @@
 
 import os
 import subprocess
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 from aiokafka import errors
-from confluent_kafka import TopicPartition
+from confluent_kafka import OFFSET_INVALID, KafkaException, TopicPartition
 from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic
 
 from benchmarks.kafka_rig import QUIET, Sender, create_topic, events_of, open_consumer, read_json, wait_until
@@ -178,15 +178,17 @@ def test_a_named_subscriber_keeps_its_place_through_a_calm_that_outlasts_the_ret
         sender.deal([alert(1).model_dump()], 1)
 
         def stored(group):
-            with closing(open_consumer(broker.address, group=group)) as consumer:
-                return consumer.committed([TopicPartition("edges.alerts", 0)])[0].offset == 1
+            """None while the group's coordinator is not ready."""
+            with suppress(KafkaException), closing(open_consumer(broker.address, group=group)) as consumer:
+                return consumer.committed([TopicPartition("edges.alerts", 0)])[0].offset
 
         with subprocess.Popen([*PROGRAM, "alerts", *flags, "--name", "pager", "--from-beginning"]) as subscriber:
             try:
-                wait_until(lambda: stored("stream-lnet.edges.alerts.pager"), "its position", 0.5)
+                wait_until(lambda: stored("stream-lnet.edges.alerts.pager") == 1, "its position", 0.5)
+                wait_until(lambda: stored("witness") == OFFSET_INVALID, "the coordinator of another group", 0.5)
                 with closing(open_consumer(broker.address, group="witness")) as witness:
                     witness.commit(offsets=[TopicPartition("edges.alerts", 0, 1)], asynchronous=False)
-                wait_until(lambda: not stored("witness"), "the broker to forget a position of the same age", 2)
+                wait_until(lambda: stored("witness") == OFFSET_INVALID, "the broker to forget a position as old", 2)
             finally:
                 subscriber.kill()
         sender.deal([alert(2).model_dump()], 1)

@@ -100,9 +100,8 @@ class View:
         whole = end_to_end(bins)
         present = used(whole.source, whole.target, rows)
         row_of = np.cumsum(present, dtype=np.int32) * present
-        return replace(
-            self, shape=(self.shape[0], int(row_of.max()) + 1, self.shape[2]), row_of=row_of, lasting=False
-        ), row_of
+        shape = self.shape[0], int(row_of.max()) + 1, self.shape[2]
+        return replace(self, shape=shape, row_of=row_of, lasting=False), row_of
 
     def read(self, residual: Residual, seed: Residual) -> Reading:
         totals = np.empty((2, 1, 2))
