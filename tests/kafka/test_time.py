@@ -72,16 +72,17 @@ def test_a_partition_whose_clock_stands_still_holds_no_bin_open_for_long(brokers
 def test_the_backlogs_after_an_outage_are_counted_and_the_silence_is_taken_back(brokers, topic):
     create_topic(brokers, topic, 1)
     stream, sender = replace(STREAM, bins=10**6, phases=STREAM.phases[:1], bin_width=1.0), Sender(brokers, topic)
-    with running(brokers, topic, engine=EngineSettings(bin_width=1), idle_seconds=0.5) as until:
+    # The partition counts as live only if the newest of the first events arrives within the grace period.
+    with running(brokers, topic, engine=EngineSettings(bin_width=1, grace=6), idle_seconds=0.5) as until:
         until(lambda status: status.active)
         stream = replace(stream, start=int(time.time()) - 25)
         sent = len(sender.deal(events_of(stream, range(25)), 1))
         wait_until(lambda: read_json(brokers, f"{topic}.alerts"), "an alert of silence", 0.5)
-        wait_until(lambda: time.time() > stream.start + 33, "eight bins of backlog")
+        wait_until(lambda: time.time() > stream.start + 41, "sixteen bins of backlog")
         backlog = events_of(stream, range(25, int(time.time() - stream.start)))
         for producer in range(10):
             sent += len(sender.deal(backlog[producer::10], 1))
-        status = until(lambda status: status.events_read == sent and status.bins_closed >= 32)
+        status = until(lambda status: status.events_read == sent and status.bins_closed >= 40)
     assert (status.events_counted, status.rejected) == (sent, {})
     assert [alert["status"] for alert in read_json(brokers, f"{topic}.alerts")][:2] == ["raised", "retracted"]
 
